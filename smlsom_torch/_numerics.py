@@ -1,0 +1,90 @@
+"""Precision, chunk sizes and grouped sums, shared by every layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import torch
+from torch import Tensor
+
+#: Elements in a chunk of rows that is read or uploaded at once, and in a block of
+#: temporaries. A CPU wants blocks that stay in its cache; an accelerator wants few launches.
+CHUNK = {"cpu": 2**22, "accelerator": 2**26}
+BLOCK = {"cpu": 2**19, "accelerator": 2**25}
+
+
+def rows_within(budget: dict[str, int], width: int, device: torch.device) -> int:
+    """Count the rows of ``width`` elements that fit ``CHUNK`` or ``BLOCK`` on a device."""
+    return max(1, budget["cpu" if device.type == "cpu" else "accelerator"] // max(width, 1))
+
+
+def blocks(width: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Split tensors alike, so that temporaries of ``width`` elements a row stay small."""
+    size = rows_within(BLOCK, width, tensors[0].device)
+    return zip(*(tensor.split(size) for tensor in tensors), strict=True)
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """Return float64, or float32 on a device without it, such as MPS."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        return torch.float32
+    return torch.float64
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off gradients, inference mode, autocast and TF32, then restore them."""
+    backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends]
+    reduced = any(precision not in ("none", "ieee") for precision in before)
+    legacy = "highest"
+    if reduced:
+        with suppress(RuntimeError):  # Unreadable if the per-backend switches were used.
+            legacy = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+    try:
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast(device.type, enabled=False),
+        ):
+            yield
+    finally:
+        if reduced:
+            torch.set_float32_matmul_precision(legacy)
+            for backend, precision in zip(backends, before, strict=True):
+                backend.fp32_precision = precision
+
+
+def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
+    """Sum (N, ...) values by their (N,) group into (n_groups, ...)."""
+    return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, group, values)
+
+
+def group_outer(x: Tensor, group: Tensor, n_groups: int) -> Tensor:
+    """Sum the outer products of (N, D) rows by group into (n_groups, D, D).
+
+    Rows are sorted into zero-padded tiles of one group each, so the work is a batched matrix
+    product. The tile count is bounded in advance, so the host never waits for it.
+    """
+    n, d = x.shape
+    height = max(4, min(128, n // n_groups))
+    n_tiles = n // height + n_groups
+    group, order = group.sort(stable=True)
+    sizes = group_sum(torch.ones_like(group), group, n_groups)
+    padded = (sizes + height - 1) // height * height
+    ends = padded.cumsum(0)
+    shift = ends - padded - (sizes.cumsum(0) - sizes)
+    slot = torch.empty_like(order).scatter_(
+        0, order, torch.arange(n, device=x.device) + shift[group]
+    )
+    tiles = x.new_zeros(n_tiles * height, d).index_copy_(0, slot, x).view(n_tiles, height, d)
+    starts = torch.arange(n_tiles, device=x.device) * height
+    owners = torch.searchsorted(ends, starts, right=True).clamp_(max=n_groups - 1)
+    total = x.new_zeros(n_groups, d, d)
+    for tile, owner in blocks(d * d, tiles, owners):
+        total.index_add_(0, owner, tile.mT @ tile)
+    return total

@@ -1,0 +1,180 @@
+"""Weighted rows as the trainer sees them: in chunks, on its device, shared among ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smlsom_torch._numerics import CHUNK, rows_within, widest_float
+from smlsom_torch.data.checks import check_device, check_values, check_weights
+from smlsom_torch.data.inputs import open_matrix, open_source
+from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.data.sources import Dense, Source
+
+
+@dataclass(frozen=True)
+class Rows:
+    """This rank's rows. Members that speak of all ranks must be used by all, in step.
+
+    Attributes:
+        weights: (N,) on the host, or ``None`` for ones.
+        transform: Applied to each chunk once it is on the device.
+        magnitude: The largest absolute value in any rank's source.
+    """
+
+    source: Source
+    weights: Tensor | None
+    device: torch.device
+    dtype: torch.dtype
+    ranks: Ranks = field(default_factory=Ranks)
+    transform: Callable[[Tensor], Tensor] | None = None
+    magnitude: float = 0.0
+
+    def __len__(self) -> int:
+        return self.source.shape[0]
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield chunks with their weights: at least one, so that every sum has a shape."""
+        start = 0
+        for x in self.source.chunks(rows_within(CHUNK, 1, self.device)):
+            yield self._upload(x), self._device_weights[start : start + len(x)]
+            start += len(x)
+        if not start:
+            yield self._upload(torch.empty(0, self.source.shape[1])), self._device_weights
+
+    @cached_property
+    def wide(self) -> torch.dtype:
+        """The type in which statistics are summed."""
+        return widest_float(self.device)
+
+    @cached_property
+    def census(self) -> Tensor:
+        """(ranks, 2): each rank's number of rows that weigh anything, and their weight."""
+        mine = [len(self), len(self)]
+        if self.weights is not None:
+            mine = [self.weights.count_nonzero().item(), self.weights.sum().item()]  # type: ignore[list-item]
+        return self.ranks.concatenate(torch.tensor([mine], dtype=torch.float64))
+
+    @property
+    def count(self) -> int:
+        """The number of rows that weigh anything, over all ranks."""
+        return int(self.census[:, 0].sum())
+
+    @property
+    def total(self) -> float:
+        """The weight of all ranks' rows."""
+        return float(self.census[:, 1].sum())
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether chunks are mere views, which cost nothing to keep."""
+        source = self.source
+        return (
+            isinstance(source, Dense)
+            and self.transform is None
+            and isinstance(source.values, Tensor)
+            and (source.values.device.type, source.values.dtype) == (self.device.type, self.dtype)
+        )
+
+    def sum(self, term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Add ``term(x, weights)`` over all chunks of all ranks."""
+        return self.add(term(x, weights) for x, weights in self)
+
+    def add(self, terms: Iterable[Tensor]) -> Tensor:
+        """Add up each rank's terms, of which there is at least one."""
+        remaining = iter(terms)
+        total = next(remaining).to(self.wide)
+        for term in remaining:
+            total = total + term
+        return self.ranks.sum(total)
+
+    def dense(self) -> Tensor:
+        """Return all of this rank's rows as one tensor on the device."""
+        chunks = [x for x, _ in self]
+        return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
+
+    def over(self, x: Tensor, weights: Tensor | None) -> Rows:
+        """Put other, already transformed, values in the place of these."""
+        return replace(self, source=Dense(x), weights=weights, transform=None)
+
+    def resident(self) -> Rows:
+        """Read, upload and transform the rows once, unless the copy would be too large."""
+        if len(self) * self.source.shape[1] > self.source.copy_limit:
+            return self
+        return self.over(self.dense(), self.weights)
+
+    def subset(self, index: Tensor) -> Rows:
+        """Copy out the rows at host positions ``index``."""
+        weights = None if self.weights is None else self.weights[index]
+        return replace(self, source=open_matrix(self.source.take(index)), weights=weights)
+
+    def sample(self, size: int, generator: torch.Generator) -> Rows:
+        """Draw about ``size`` rows that weigh anything, uniformly over all ranks."""
+        present = torch.arange(len(self)) if self.weights is None else self.weights.nonzero()[:, 0]
+        if self.count > size:
+            share = -(-size * len(present) // self.count)
+            present = present[torch.randperm(len(present), generator=generator)[:share].sort()[0]]
+        with self.ranks.fail_together():
+            return self.subset(present)
+
+    def normalised(self) -> Rows:
+        """Scale the weights to a mean of one."""
+        factor = self.count / self.total
+        return replace(self, weights=None if self.weights is None else self.weights * factor)
+
+    @cached_property
+    def _device_weights(self) -> Tensor:
+        if self.weights is None:
+            return torch.ones(1, dtype=self.dtype, device=self.device).expand(len(self))
+        return self.weights.to(self.dtype).to(self.device)
+
+    def _upload(self, x: Tensor) -> Tensor:
+        x = x.to(self.dtype).to(self.device) if x.is_cpu else x.to(self.device).to(self.dtype)
+        return x if self.transform is None else self.transform(x)
+
+
+def read_rows(data: Any, weights: Any, support: str, device: Any, ranks: Ranks) -> Rows:
+    """Check the input of a fit on every rank, and settle its device and type."""
+    with ranks.fail_together():
+        device = None if device is None else check_device(device)
+        source = open_source(data)
+        magnitude = check_values(source, support)
+        weights = check_weights(weights, source.shape[0])
+    shards = ranks.exchange([*source.shape, source.precise, magnitude])
+    shards = [shard for shard in shards if shard[0]]
+    if not shards:
+        raise ValueError(f"X is empty (shape={source.shape}). Pass at least one row.")
+    _, widths, precise, magnitudes = zip(*shards, strict=True)
+    if len(set(widths)) > 1:
+        raise ValueError(f"The ranks hold {list(widths)} columns. Give all the same columns.")
+    if not widths[0]:
+        raise ValueError(
+            f"X is empty: 0 feature(s) (shape={source.shape}) while a minimum of 1 is required."
+        )
+    if not source.shape[0]:
+        home = source.home
+        source = Dense(torch.empty(0, widths[0]))
+        source.home = home
+    device = device or source.home or torch.device("cpu")
+    # The log-probability of a count is a small difference of large terms.
+    dtype = widest_float(device) if any(precise) or support == "counts" else torch.float32
+    if max(magnitudes) > (2**53 if support == "counts" else torch.finfo(dtype).max):
+        raise ValueError(f"X holds {max(magnitudes):.3g}, too large to compute with. Rescale it.")
+    rows = Rows(source, weights, device, dtype, ranks, magnitude=max(magnitudes))
+    if not rows.count:
+        raise ValueError("sample_weight is zero for every row. Give at least one a weight.")
+    return rows
+
+
+def read_queries(data: Any, support: str, like: Tensor) -> Rows:
+    """Check rows that a fitted model, whose buffers are ``like`` this, is asked about."""
+    source = open_source(data)
+    check_values(source, support)
+    if not source.shape[0]:
+        raise ValueError(f"X is empty (shape={source.shape}). Pass at least one row.")
+    return Rows(source, None, like.device, like.dtype)
