@@ -1,0 +1,107 @@
+"""Gaussian nodes with a full covariance each: the paper's model."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from smlsom_torch._numerics import blocks, group_outer
+from smlsom_torch.families.cholesky import factorise, invert, log_determinant
+from smlsom_torch.families.gaussian import Gaussian
+
+
+class FullGaussian(Gaussian):
+    """A node's statistics are Σ (1, x)(1, x)ᵀ, flattened, which begins with its weight."""
+
+    #: (M, D, D), the inverse of each covariance's Cholesky factor.
+    whitener: Tensor
+    _pooled: Tensor | None = None
+
+    def features(self, x: Tensor) -> Tensor:
+        return _outer(x)[:, 1:]
+
+    def solve(self, stats: Tensor) -> dict[str, Tensor]:
+        count, mean, covariance = self._centre(stats)
+        factor = self._factor(count, covariance, self._pool(count, covariance))
+        return {"mean": mean, "whitener": invert(factor)}
+
+    def score(self, x: Tensor) -> Tensor:
+        size, d = self.mean.shape
+        shift = (self.whitener * self.mean[:, None]).sum(2)
+        # Nodes vary fastest, so that the sum over columns is a sum of long contiguous lines.
+        whitened = torch.addmm(-shift.T.flatten(), x, self.whitener.permute(2, 1, 0).flatten(1))
+        distance = whitened.square().view(-1, d, size).sum(1)
+        return torch.add(log_determinant(self.whitener), distance, alpha=-0.5)
+
+    def code_length(self, stats: Tensor) -> Tensor:
+        count, mean, covariance = self._centre(stats)
+        half_trace = mean.shape[1] / 2
+        per_row = log_determinant(self._factor(count, covariance, self._pooled)) + half_trace
+        if self._pooled is None:
+            return count * per_row
+        # The prior's rows are coded too, less their length under the pooled covariance.
+        pooled = log_determinant(factorise(self._pooled, self._floor)) + half_trace
+        return count * per_row + self._prior_weight * (per_row - pooled)
+
+    def degrees_of_freedom(self, n_nodes: int) -> int:
+        d = self.mean.shape[1]
+        return n_nodes * d * (d + 3) // 2
+
+    def _statistics(self, x: Tensor, weights: Tensor) -> Tensor:
+        parts = blocks(self._width(x.shape[1]), x, weights)
+        part, share = next(parts)
+        stats = share.T @ _outer(part)
+        for part, share in parts:
+            stats.addmm_(share.T, _outer(part))
+        return stats
+
+    def _group_statistics(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
+        return group_outer(
+            pad(x, (1, 0), value=1.0).mul_(weights.sqrt()[:, None]), group, size
+        ).flatten(1)
+
+    def _width(self, n_columns: int) -> int:
+        return (n_columns + 1) ** 2
+
+    def _row_width(self) -> int:
+        return self.mean.numel()
+
+    def _fitted(self, stats: Tensor) -> FullGaussian:
+        family = super()._fitted(stats)
+        if self._regularised:
+            count, _, covariance = self._centre(stats)
+            family._pooled = self._pool(count, covariance)
+        return family
+
+    def _start(self, points: Tensor) -> Tensor:
+        identity = pad(torch.ones_like(points[0]), (1, 0)).diag()
+        return _outer(points) + identity.flatten()
+
+    def _least_weight(self) -> float:
+        return 2.0 if self._regularised else self.mean.shape[1] + 1.0
+
+    def _whiten(self, residual: Tensor, node: Tensor) -> Tensor:
+        parts = blocks(self.whitener[0].numel(), residual, node)
+        return torch.cat([(self.whitener[m] * r[:, None]).sum(2) for r, m in parts])
+
+    def _centre(self, stats: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        side = len(self._floor) + 1
+        count = stats[:, 0]
+        moments = stats.view(-1, side, side) / count.clamp(min=1e-30)[:, None, None]
+        column, line = moments[:, 1:, :1], moments[:, :1, 1:]
+        return count, line[:, 0], torch.addcmul(moments[:, 1:, 1:], column, line, value=-1)
+
+    def _pool(self, count: Tensor, covariance: Tensor) -> Tensor | None:
+        return torch.tensordot(count / count.sum(), covariance, 1) if self._regularised else None
+
+    def _factor(self, count: Tensor, covariance: Tensor, pooled: Tensor | None) -> Tensor:
+        if pooled is not None:
+            pull = self._prior_weight / (count + self._prior_weight)
+            covariance = covariance.lerp(pooled, pull[:, None, None])
+        return factorise(covariance, self._floor)
+
+
+def _outer(x: Tensor) -> Tensor:
+    x = pad(x, (1, 0), value=1.0)
+    return (x[:, :, None] * x[:, None]).flatten(1)
