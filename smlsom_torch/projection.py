@@ -1,0 +1,63 @@
+"""The map from the input's columns to the space in which the nodes live. Private."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from smlsom_torch._buffers import BufferModule
+
+#: Scaled values saturate here, so that no square overflows. A typical value is about 1.
+LIMIT = 1e4
+
+
+class Projection(BufferModule):
+    """z = ((x − center) / scale) @ basis. A buffer without elements skips its step.
+
+    Attributes:
+        center, scale: (D,).
+        limit: (), the magnitude at which scaled values saturate.
+        basis: (D, d), with orthonormal columns.
+        leftover: (), the variance along each direction that the basis leaves out.
+    """
+
+    center: Tensor
+    scale: Tensor
+    limit: Tensor
+    basis: Tensor
+    leftover: Tensor
+
+    def __init__(self, like: Tensor | None = None, **buffers: Tensor) -> None:
+        super().__init__()
+        self._anchor = self._anchor if like is None else like.new_empty(0)
+        for name in ("center", "scale", "limit", "basis", "leftover"):
+            self.register_buffer(name, buffers.get(name, self._anchor).to(self._anchor).clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map (N, D) rows to (N, d)."""
+        return self.reduce(self.standardise(x))
+
+    def standardise(self, x: Tensor) -> Tensor:
+        """Centre and scale (N, D) rows."""
+        if not self.center.numel():
+            return x
+        return (x - self.center).div_(self.scale).clamp_min_(-self.limit).clamp_max_(self.limit)
+
+    def reduce(self, scaled: Tensor) -> Tensor:
+        """Project standardised rows on the basis."""
+        return scaled @ self.basis if self.basis.numel() else scaled
+
+    def log_density(self, scaled: Tensor, z: Tensor) -> Tensor:
+        """Return the (N,) terms that turn a log density of ``z`` into one of the input."""
+        jacobian = -self.scale.log().sum()
+        if not self.basis.numel():
+            return jacobian.expand(z.shape[0])
+        # The same isotropic Gaussian for every node covers the directions left out.
+        norm = torch.linalg.vector_norm
+        residual = (norm(scaled, dim=1).square() - norm(z, dim=1).square()).clamp(min=0)
+        n_left = self.basis.shape[0] - self.basis.shape[1]
+        return (
+            jacobian - (residual / self.leftover + n_left * (2 * math.pi * self.leftover).log()) / 2
+        )
