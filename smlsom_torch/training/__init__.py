@@ -1,0 +1,1 @@
+"""The trainers and their steps, a file each. Private."""

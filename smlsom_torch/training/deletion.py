@@ -1,0 +1,110 @@
+"""Scoring every node's deletion at once, and choosing which nodes go."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.families import Family
+from smlsom_torch.families.handover import Handover, Share
+from smlsom_torch.training.assignment import Held, Pass, Ranked
+from smlsom_torch.training.state import Map
+
+
+def parameter_length(family: Family, n_nodes: int, total: float) -> float:
+    """Return the code length of the nodes' parameters, df / 2 · log n."""
+    return family.degrees_of_freedom(n_nodes) / 2 * math.log(max(total, 1.0))
+
+
+def classification_penalty(family: Family, n_nodes: int, total: float) -> float:
+    """Return what the paper's MDL adds to the rows' code: parameters and n labels."""
+    return parameter_length(family, n_nodes, total) + total * math.log(n_nodes)
+
+
+def mixture_penalty(family: Family, n_nodes: int, total: float) -> float:
+    """Return what the mixture's MDL adds to the rows' code: parameters and mixing weights."""
+    return parameter_length(family, n_nodes, total) + (n_nodes - 1) / 2 * math.log(max(total, 1.0))
+
+
+def find_heirs(state: Map, held: Iterable[Held], rows: Rows) -> tuple[Iterable[Share], Tensor]:
+    """Score the rows again under the re-estimated nodes.
+
+    Returns:
+        Each row with its best other node, and the (M, M) sums of the scores of each node's
+        rows under every node.
+    """
+    family, size = state.family, len(state)
+
+    def rescore(part: Held) -> tuple[Share, Tensor]:
+        sums = state.stats.new_zeros(size, size)
+        heirs = []
+        for x, weights, owner in blocks(family._row_width(), *part):
+            scores = family.score(x)
+            sums += group_sum(scores * weights[:, None], owner, size)
+            heirs.append(scores.scatter_(1, owner[:, None], -math.inf).max(1).indices)
+        return Share(*part, torch.cat(heirs)), sums
+
+    scored = Pass(rows, lambda: map(rescore, held))
+    shares = Pass(rows, lambda: (share for share, _ in scored))
+    return shares, rows.add(sums for _, sums in scored)
+
+
+def classification_changes(state: Map, handover: Handover) -> np.ndarray:
+    """Return by how much deleting each node changes the paper's MDL."""
+    rows, size = handover.rows, len(state)
+    before, after = (classification_penalty(state.family, m, rows.total) for m in (size, size - 1))
+    return rows.ranks.read(state.family._deletion_costs(state.stats, handover)) + (after - before)
+
+
+def mixture_changes(state: Map, handover: Handover, ranked: Iterable[Ranked]) -> np.ndarray:
+    """Bound from above how much deleting each node changes the mixture's MDL.
+
+    With rows shared between two nodes, the code length is that of the rows and their labels,
+    less the entropy of the sharing. A deletion forfeits the entropy of the rows it touches.
+    """
+    rows, size = handover.rows, len(state)
+
+    def entropy(part: Ranked) -> Tensor:
+        nats = torch.special.entr(part.scores.softmax(1)).sum(1) * part.weights
+        return group_sum(nats.repeat_interleave(2), part.nodes.flatten(), size)
+
+    costs = state.family._deletion_costs(state.stats, handover) + rows.add(map(entropy, ranked))
+    flow = handover.flow.astype(float)
+    sizes = flow.sum(1)
+    labels = xlogx(sizes) - (xlogx(sizes + flow) - xlogx(sizes)).sum(1)
+    before, after = (mixture_penalty(state.family, m, rows.total) for m in (size, size - 1))
+    return rows.ranks.read(costs) + labels + (after - before)
+
+
+def independent(order: np.ndarray, flow: np.ndarray, most: int) -> np.ndarray:
+    """Mark up to ``most`` nodes, taken in ``order``, whose deletions hardly affect one another.
+
+    Each was scored as if all other nodes stayed, so its main heirs must.
+    """
+    relies = flow >= flow.max(1, keepdims=True) / 2
+    doomed, needed = np.zeros((2, len(flow)), dtype=bool)
+    for node in order:
+        if most and not needed[node] and not (relies[node] & doomed).any():
+            doomed[node] = True
+            needed |= relies[node]
+            most -= 1
+    return doomed
+
+
+def starved(sizes: np.ndarray, least_weight: float, least_nodes: int) -> np.ndarray:
+    """Mark the nodes too small to estimate, sparing the largest ``least_nodes`` that hold rows."""
+    doomed = sizes < least_weight
+    largest = np.argsort(-sizes, kind="stable")[:least_nodes]
+    doomed[largest] = sizes[largest] <= 0
+    return doomed
+
+
+def xlogx(values: np.ndarray) -> np.ndarray:
+    """Return x log x, which is 0 at 0."""
+    return values * np.log(np.maximum(values, 1e-300))

@@ -1,0 +1,134 @@
+"""From the user's rows to the rows on which nodes are fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.model import matches
+from smlsom_torch.projection import LIMIT, Projection
+from smlsom_torch.training import scaling
+from smlsom_torch.training.pca import principal_axes
+from smlsom_torch.training.settings import Settings
+
+#: The default method searches on a sample of this size, which bounds its time and memory.
+SAMPLE_ROWS = 2**14
+#: Dimensions kept by ``reduce="auto"``, given eight rows for each.
+DIMENSIONS = 64
+_PILOT_ROWS = 512
+_FAR_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Rows ready for a trainer.
+
+    Attributes:
+        rows: What the trainer fits, in the projection's space.
+        sample: A bounded sample in the input's space.
+        noise: (d,) variances that blur the grid on which values were recorded.
+        atoms: (A, D) standardised rows that recur in blocks, and are left out of ``rows``.
+        atom_weights: (A,) the weight of each block.
+    """
+
+    projection: Projection
+    rows: Rows
+    sample: Rows
+    noise: Tensor | None = None
+    atoms: Tensor | None = None
+    atom_weights: Tensor | None = None
+
+
+def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Generator) -> Prepared:
+    """Fit the projection on ``sample``, and choose the rows that the trainer will see."""
+    like = torch.empty(0, dtype=rows.dtype, device=rows.device)
+    if settings.family is not None:
+        chosen = sample if settings.method == "auto" else rows
+        return Prepared(Projection(like), chosen.resident(), sample)
+    pilot = _gather_pilot(sample, generator)
+    center = pilot.median(0).values
+    if settings.method == "auto":
+        return _prepare_sample(sample, pilot, center, settings, like)
+    # The published method sees the user's units, unless their squares would not fit the type.
+    reach = max(float((pilot - center).abs().max()), rows.magnitude * 1e-7) or 1.0
+    unit = 1.0 if 1e-6 < reach < 1e6 else max(reach, torch.finfo(rows.dtype).tiny)
+    limit = torch.tensor(max(reach / unit, 1.0) * 1e8)
+    projection = Projection(like, center=center, scale=torch.full_like(center, unit), limit=limit)
+    if isinstance(settings.reduce, int):
+        _add_basis(projection, replace(sample, transform=projection.standardise), settings.reduce)
+    return Prepared(projection, replace(rows, transform=projection).resident(), sample)
+
+
+def _gather_pilot(sample: Rows, generator: torch.Generator) -> Tensor:
+    drawn = sample.sample(_PILOT_ROWS, generator)
+    return sample.ranks.concatenate(drawn.dense()).cpu().double()
+
+
+def _prepare_sample(
+    sample: Rows, pilot: Tensor, center: Tensor, settings: Settings, like: Tensor
+) -> Prepared:
+    width = pilot.shape[1]
+    kept = settings.reduce or width
+    if kept == "auto":
+        kept = min(DIMENSIONS, max(2, sample.count // 8))
+    blocks = scaling.repeated_rows(pilot)
+    if len(blocks):
+        pilot = pilot[~(pilot[:, None] == blocks).all(2).any(1)]
+        center = pilot.median(0).values
+    if settings.covariance_type == "identity":  # The one family that depends on units.
+        scale = torch.ones_like(center)
+    else:
+        scale = scaling.column_scales(pilot - center, will_reduce=width > max(kept, DIMENSIONS))
+        scale = scale.clamp(torch.finfo(sample.dtype).tiny, torch.finfo(sample.dtype).max)
+    pilot = ((pilot - center) / scale).clamp(-1e12, 1e12)
+    radius = scaling.radii(pilot)[1]
+    limit = torch.tensor(min(LIMIT * radius, 1e12))
+    projection = Projection(like, center=center, scale=scale, limit=limit)
+    scaled = replace(sample, transform=projection.standardise).resident()
+
+    atoms = atom_weights = None
+    ordinary = ~_outliers(scaled, radius)
+    if len(blocks):
+        atoms = projection.standardise(blocks.to(like.dtype).to(like.device))
+        hits = torch.cat([matches(x, atoms) for x, _ in scaled])
+        weights = torch.cat([w for _, w in scaled])
+        atom_weights = scaled.add([weights @ hits.to(weights.dtype)])
+        ordinary &= ~hits.any(1).cpu()
+    if sample.ranks.sum(ordinary.logical_not().sum()):
+        index = ordinary.nonzero()[:, 0]
+        sample, scaled = sample.subset(index), scaled.subset(index)
+
+    noise = scaling.grid_noise(pilot).to(like.dtype).to(like.device)
+    if settings.reduce is not None:
+        _add_basis(projection, scaled, kept)
+    if projection.basis.numel():
+        noise = noise @ projection.basis.square()
+    z = torch.cat([projection.reduce(x) for x, _ in scaled])
+    return Prepared(projection, scaled.over(z, scaled.weights), sample, noise, atoms, atom_weights)
+
+
+def _outliers(scaled: Rows, radius: float) -> Tensor:
+    """Mark, on the host, the rows that lie far from the data and from one another."""
+    norms = torch.cat([x.norm(dim=1) for x, _ in scaled]).cpu()
+    top = norms.topk(min(_FAR_ROWS, len(norms)))
+    index = top.indices[top.values > 3 * radius]
+    parts = scaled.ranks.gather(scaled.subset(index).dense().cpu().double())
+    lonely = scaling.isolated(torch.cat(parts), 2 * radius).split([len(part) for part in parts])
+    return torch.zeros(len(norms), dtype=torch.bool).scatter_(0, index, lonely[scaled.ranks.rank])
+
+
+def _add_basis(projection: Projection, scaled: Rows, most: int) -> None:
+    """Keep the leading principal axes, unless that would keep every dimension."""
+    axes = principal_axes(scaled, most)
+    width = len(axes.mean)
+    resolution = 100 * torch.finfo(torch.float32).eps * float(axes.variances[0])
+    rank = max(1, int((axes.variances > resolution / 100).sum()))
+    if rank == width:
+        return
+    leftover = (axes.total_variance - float(axes.variances[:rank].sum())) / (width - rank)
+    like = projection.center
+    projection.basis = axes.directions[:, :rank].to(like.dtype).contiguous().to(like.device)
+    projection.leftover = like.new_full((), max(leftover, resolution, 1e-12))

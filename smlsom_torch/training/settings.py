@@ -1,0 +1,41 @@
+"""What a fit is asked to do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from smlsom_torch.families import Family
+
+
+@dataclass(frozen=True)
+class Settings:
+    """An estimator's arguments, checked. ``None`` leaves a choice to the trainer.
+
+    Attributes:
+        method: ``"fixed"`` is MLSOM, one sweep of a map that never shrinks.
+        family: ``None`` for Gaussian nodes of ``covariance_type``.
+        least, most: Bounds on the number of clusters.
+    """
+
+    method: Literal["auto", "paper", "fixed"] = "auto"
+    family: Family | None = None
+    covariance_type: str | None = None
+    map_size: int | tuple[int, int] | None = None
+    lattice: str = "hex"
+    init: str = "pca"
+    beta: float = 15.0
+    sweep_samples: int | None = None
+    learning_rate: tuple[float, float] = (0.05, 0.01)
+    batch_size: int | None = None
+    reduce: int | Literal["auto"] | None = None
+    merge: bool = False
+    least: int = 1
+    most: int = 2**62
+    em_steps: int = 0
+    n_init: int = 1
+    verbose: bool = False
+
+    @property
+    def support(self) -> str:
+        return "real" if self.family is None else self.family.support

@@ -1,0 +1,48 @@
+"""A map in the middle of a fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch.families import Family
+from smlsom_torch.graph import Links, remove_nodes
+
+
+@dataclass(frozen=True)
+class Map:
+    """Nodes and links. No step changes a map in place, so keeping the best one is free.
+
+    Attributes:
+        family: The nodes' parameters.
+        stats: (M, 1 + F) statistics from which they were estimated.
+        mdl: The description length, once it has been measured.
+    """
+
+    family: Family
+    stats: Tensor
+    links: Links
+    mdl: float = math.inf
+
+    def __len__(self) -> int:
+        return len(self.links)
+
+    @property
+    def log_weights(self) -> Tensor:
+        """The (M,) log shares of the rows."""
+        sizes = self.stats[:, 0].clamp(min=1e-30)
+        return (sizes / sizes.sum()).log().to(self.family._anchor.dtype)
+
+    def refitted(self, stats: Tensor) -> Map:
+        """Estimate the same nodes from new statistics of all rows."""
+        return Map(self.family._fitted(stats), stats, self.links)
+
+    def without(self, doomed: np.ndarray, stats: Tensor | None = None) -> Map:
+        """Delete the nodes in an (M,) mask and relink their neighbours."""
+        kept = torch.as_tensor(np.flatnonzero(~doomed), device=self.stats.device)
+        stats = (self.stats if stats is None else stats)[kept]
+        return Map(self.family._moved(stats), stats, remove_nodes(self.links, doomed))
