@@ -1,0 +1,55 @@
+"""scikit-learn's estimator protocol, without depending on scikit-learn."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from typing import Any, TypeVar
+
+P = TypeVar("P", bound="Parameterised")
+
+
+class NotFittedError(ValueError, AttributeError):
+    """A fitted model is needed, and ``fit`` has not run."""
+
+
+def not_fitted(owner: object) -> Exception:
+    """Make the error, as scikit-learn's own where the caller could be catching that."""
+    kind = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", NotFittedError)
+    return kind(f"This {type(owner).__name__} is not fitted yet. Call fit first.")
+
+
+class Parameterised:
+    """An object whose constructor only stores its arguments."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments."""
+        return {name: getattr(self, name) for name in self._defaults()}
+
+    def set_params(self: P, **params: Any) -> P:
+        """Change arguments. They take effect, and are checked, at the next fit."""
+        valid = self._defaults()
+        if unknown := [name for name in params if name not in valid]:
+            raise ValueError(
+                f"{type(self).__name__} has no argument {unknown[0]!r}. It has {', '.join(valid)}."
+            )
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        defaults = self._defaults()
+        changed = [
+            f"{name}={value!r}"
+            for name, value in self.get_params().items()
+            if repr(value) != repr(defaults[name])
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        return Tags("clusterer", TargetTags(required=False), input_tags=InputTags(sparse=True))
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: p.default for name, p in inspect.signature(cls).parameters.items()}
