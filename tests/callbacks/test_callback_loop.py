@@ -1,0 +1,291 @@
+"""ClusterCallback in a plain loop."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.callbacks import ClusterCallback
+from smlsom_torch.callbacks._reservoir import Reservoir
+from smlsom_torch.data.ranks import Ranks
+
+WIDTH = 16
+
+
+def noise(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def blobs(classes=(0, 1, 2, 3), seed=0, size=120):
+    y = torch.tensor(classes).repeat_interleave(size)
+    return noise(len(y), WIDTH, seed=seed) + 12 * torch.eye(WIDTH)[y]
+
+
+def run_epoch(callback, x, indexed=True):
+    for index in torch.arange(len(x)).split(100):
+        callback.collect(x[index], index if indexed else None)
+    return callback.end_epoch()
+
+
+def kept(before, after):
+    return (before.labels == after.labels).float().mean()
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_rows_keep_their_label_under_noise(indexed):
+    callback, x = ClusterCallback(), blobs()
+    first = run_epoch(callback, x, indexed)
+    assert (first.n_clusters, first.agreement, first.epoch) == (4, None, 0)
+    assert first.sizes == dict.fromkeys(range(4), 120)
+    for seed in (1, 2):
+        later = run_epoch(callback, x + 0.5 * noise(*x.shape, seed=seed), indexed)
+        assert kept(first, later) > 0.98
+        assert later.agreement > 0.98
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 40), (0.02, 0), (30, -500)])
+def test_ids_outlast_a_shift_or_rescaling_without_indices(scale, shift):
+    callback = ClusterCallback()
+    first = run_epoch(callback, blobs(), indexed=False)
+    moved = scale * blobs(seed=1) + shift * noise(WIDTH)
+    assert kept(first, run_epoch(callback, moved, indexed=False)) > 0.98
+
+
+def test_ids_outlast_a_rotation_with_indices():
+    callback, x = ClusterCallback(), blobs()
+    first = run_epoch(callback, x)
+    rotation = torch.linalg.qr(noise(WIDTH, WIDTH)).Q
+    assert kept(first, run_epoch(callback, 3 * x @ rotation + 9)) > 0.98
+
+
+def test_ids_last_when_epochs_share_no_index():
+    callback = ClusterCallback()
+    first = run_epoch(callback, blobs())
+    callback.collect(blobs(seed=1), 1000 + torch.arange(480))
+    assert kept(first, callback.end_epoch()) > 0.98
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_k_follows_the_embeddings_and_ids_are_never_reused(indexed):
+    callback, used, alive = ClusterCallback(), set(), set()
+    for seed, classes in enumerate([(0, 0, 0, 0), (0, 1, 2, 3), (0, 1, 1, 1), (0, 1, 1, 4)]):
+        result = run_epoch(callback, blobs(classes, seed), indexed)
+        assert result.n_clusters == len(set(classes))
+        assert not (result.sizes.keys() - alive) & used
+        alive = set(result.sizes)
+        used |= alive
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_k_grows_after_a_first_epoch_of_identical_rows(indexed):
+    callback = ClusterCallback()
+    assert run_epoch(callback, torch.ones(480, WIDTH), indexed).n_clusters == 1
+    assert run_epoch(callback, blobs(), indexed).n_clusters == 4
+
+
+def test_a_newcomer_does_not_take_the_id_of_a_cluster_that_left():
+    callback = ClusterCallback()
+    first = run_epoch(callback, blobs((0, 1, 2)), indexed=False)
+    second = run_epoch(callback, blobs((0, 1, 7), seed=1), indexed=False)
+    assert torch.equal(first.labels[:240], second.labels[:240])
+    assert second.labels[240:].unique().tolist() == [3]
+
+
+@pytest.mark.parametrize("capacity", [1, 7, 64, 150, 1000])
+@pytest.mark.parametrize("batch_size", [5, 64, 400])
+def test_the_sample_is_bounded_and_free_of_order_and_repeats(capacity, batch_size):
+    def sample(indices, size):
+        reservoir = Reservoir(capacity)
+        for index in indices.split(size):
+            reservoir.add(index[:, None].float(), index)
+            assert sum(len(part.rows) for part in reservoir._parts) <= capacity
+        return reservoir.share(Ranks())
+
+    rows, indices = sample(noise(400).argsort() % 150, batch_size)
+    assert len(indices) == min(capacity, 150)
+    assert torch.equal(rows[:, 0].long(), indices)
+    assert torch.equal(indices, sample(torch.arange(150), 150).indices)
+
+
+def test_the_sample_is_uniform():
+    reservoir = Reservoir(2000)
+    for batch in torch.arange(20_000.0).split(500):
+        reservoir.add(batch[:, None], None)
+    places = reservoir.share(Ranks()).rows[:, 0].long()
+    for group in (places // 2000, places % 10):
+        assert (group.bincount() - 200).abs().max() < 50
+
+
+def test_pseudo_labels_and_predict_agree_with_the_record():
+    callback, x = ClusterCallback(max_samples=300), blobs()
+    assert callback.pseudo_labels([0, 1]).tolist() == [-1, -1]
+    result = run_epoch(callback, x)
+    labels = callback.pseudo_labels(torch.arange(500))
+    assert (labels >= 0).sum() == 300
+    assert torch.equal(labels[result.indices], result.labels)
+    assert torch.equal(callback.predict(x[result.indices]), result.labels)
+    assert np.array_equal(callback.predict(x[result.indices].numpy()), result.labels)
+    assert torch.equal(result.ids[callback.model(x).argmax(1)], callback.predict(x))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_any_float_type_under_autocast_and_inference_mode(dtype):
+    callback, x = ClusterCallback(max_samples=300), blobs().to(dtype)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        callback.collect(x[:400] + 0)
+    callback.collect(x[400:].clone().requires_grad_() + 0)
+    assert not any(part.rows.requires_grad for part in callback._reservoir._parts)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert callback.end_epoch().n_clusters == 4
+
+
+def test_collect_copies_its_arguments():
+    callback, x, index = ClusterCallback(), blobs(), torch.arange(480)
+    callback.collect(x, index)
+    x.zero_()
+    index.zero_()
+    assert callback.end_epoch().sizes == dict.fromkeys(range(4), 120)
+
+
+def test_training_is_bit_identical():
+    def train(callback):
+        torch.manual_seed(0)
+        net = torch.nn.Sequential(torch.nn.Linear(WIDTH, 8), torch.nn.Dropout(0.1))
+        optimizer = torch.optim.SGD(net.parameters(), 0.001)
+        for _ in range(2):
+            for x in blobs()[torch.randperm(480)].split(100):
+                z = net(x)
+                if callback:
+                    callback.collect(z)
+                z.square().mean().backward()
+                optimizer.step()
+            if callback:
+                callback.end_epoch()
+        return net[0].weight, torch.get_rng_state()
+
+    with torch.random.fork_rng():
+        plain, watched = train(None), train(ClusterCallback(SMLSOMTorch(), max_samples=200))
+    assert all(map(torch.equal, plain, watched))
+
+
+def test_a_bad_epoch_warns_and_keeps_the_last_clustering():
+    callback, x = ClusterCallback(), blobs()
+    first = run_epoch(callback, x)
+    with pytest.warns(UserWarning, match="no rows"):
+        assert callback.end_epoch() is None
+    with pytest.warns(UserWarning, match="480 sampled embeddings hold NaN"):
+        assert run_epoch(callback, x * torch.nan) is None
+    assert callback.last is first
+    assert kept(first, run_epoch(callback, x)) == 1
+
+
+def test_every_n_epochs_and_the_users_clusterer_is_left_alone():
+    clusterer = SMLSOMTorch(random_state=np.random.default_rng(0))
+    before = dict(vars(clusterer))
+    callback = ClusterCallback(clusterer, every_n_epochs=2)
+    assert [run_epoch(callback, blobs()) is None for _ in range(3)] == [True, False, True]
+    assert vars(clusterer) == before
+    assert clusterer.random_state.random() == np.random.default_rng(0).random()
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_a_resumed_run_continues_exactly(indexed):
+    callback, resumed, file = ClusterCallback(SMLSOMTorch()), ClusterCallback(), io.BytesIO()
+    run_epoch(callback, blobs(), indexed)
+    run_epoch(callback, blobs((0, 0, 2, 3)), indexed)
+    torch.save(callback.state_dict(), file)
+    file.seek(0)
+    resumed.load_state_dict(torch.load(file, weights_only=True))
+    assert torch.equal(resumed.predict(blobs()), callback.predict(blobs()))
+    ours, theirs = (run_epoch(c, blobs((0, 5, 2, 3), 1), indexed) for c in (callback, resumed))
+    assert (kept(ours, theirs), ours.mdl, ours.epoch) == (1, theirs.mdl, theirs.epoch)
+    assert 4 in theirs.sizes
+
+
+def test_counts_are_matched_as_they_are():
+    rates = (1 + 20 * torch.eye(3, 8)).repeat(100, 1)
+    callback = ClusterCallback(SMLSOMTorch(family="poisson", random_state=0))
+    first, second = (
+        run_epoch(callback, torch.poisson(rates, torch.Generator().manual_seed(seed)), False)
+        for seed in (0, 1)
+    )
+    assert kept(first, second) > 0.98
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda c: ClusterCallback("kmeans"), "must be an SMLSOMTorch"),
+        (lambda c: ClusterCallback(every_n_epochs=0), "every_n_epochs must be a positive"),
+        (lambda c: ClusterCallback(max_samples=1.5), "max_samples must be a positive"),
+        (lambda c: c.collect([[1.0]]), "must be a tensor"),
+        (lambda c: c.collect(torch.ones(2, 3, 4)), "Pool or flatten"),
+        (lambda c: c.collect(torch.ones(2, 4)), "4 columns"),
+        (lambda c: c.collect(torch.ones(2, 3), [0, 1]), "all or none"),
+        (lambda c: c.collect(torch.ones(2, 3), [0]), "one index for each row"),
+        (lambda c: c.collect(torch.ones(2, 3), [0.5, 1]), "must be integers"),
+        (lambda c: c.predict(torch.ones(2, 3)), "Nothing is clustered yet"),
+        (lambda c: c.load_state_dict({}), "not a ClusterCallback's state"),
+        (lambda c: c.load_state_dict({**c.state_dict(), "version": 99}), "Upgrade"),
+    ],
+)
+def test_misuse_is_named(misuse, message):
+    callback = ClusterCallback()
+    callback.collect(torch.ones(2, 3))
+    with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
+        misuse(callback)
+
+
+ON_A_DEVICE = """
+import torch
+from sim_device import simulated_device
+from smlsom_torch.callbacks import ClusterCallback
+
+x = torch.randn(600, 8, generator=torch.manual_seed(0)) + 12 * torch.eye(3, 8).repeat(200, 1)
+with simulated_device(float64=False) as (device, waits):
+    x, index = x.to(device), torch.arange(600).to(device)
+    callback = ClusterCallback(max_samples=250)
+    for indexed in (False, True):
+        waits.clear()
+        for rows, indices in zip(x.split(64), index.split(64)):
+            callback.collect(rows, indices if indexed else None)
+        assert not waits, waits
+        result = callback.end_epoch()
+    assert callback.pseudo_labels(index).device == callback.predict(x).device == device
+print(result.n_clusters, result.agreement)
+"""
+
+WITHOUT_EXTRAS = """
+import importlib, sys
+import smlsom_torch.callbacks
+
+for name in ("lightning", "transformers"):
+    assert name not in sys.modules
+    sys.modules[name] = None
+    try:
+        importlib.import_module(f"smlsom_torch.callbacks.{name}")
+    except ImportError as error:
+        print(error)
+"""
+
+
+def output_of(script):
+    tests = Path(__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", script], cwd=tests, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_collect_never_waits_for_the_device():
+    assert output_of(ON_A_DEVICE).split() == ["3", "1.0"]
+
+
+def test_extras_are_optional_and_their_absence_is_explained():
+    messages = output_of(WITHOUT_EXTRAS)
+    assert 'pip install ".[lightning]"' in messages
+    assert 'pip install ".[transformers]"' in messages
