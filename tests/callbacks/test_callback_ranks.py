@@ -1,0 +1,128 @@
+"""Two real gloo processes on loopback. Each runs this file as a script."""
+
+import os
+import socket
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.callbacks import ClusterCallback
+
+
+def run_lightning(folder):
+    from lightning.pytorch.callbacks import ModelCheckpoint
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+    from test_callback_lightning import fit
+
+    from smlsom_torch.callbacks.lightning import LightningClusterCallback
+
+    def ddp():
+        return {"devices": 2, "strategy": "ddp", "plugins": [LightningEnvironment()]}
+
+    first, resumed = (LightningClusterCallback(module="encoder", indices=1) for _ in range(2))
+    fit([first, ModelCheckpoint(folder, "{epoch}")], epochs=2, **ddp())
+    fit([resumed], checkpoint=folder / "epoch=1.ckpt", **ddp())
+    return {"lightning": first.last.labels.tolist(), "resumed": summary(resumed.last)}
+
+
+def run_loop(rank):
+    x = torch.randn(300, 16, generator=torch.Generator().manual_seed(0))
+    x += 12 * torch.eye(3, 16).repeat(100, 1)
+    everything, results = torch.arange(300), {}
+    callback = ClusterCallback(SMLSOMTorch(distributed=True, random_state=0), max_samples=240)
+
+    def epoch(name, *batch):
+        if batch:
+            callback.collect(*batch)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                result = callback.end_epoch()
+                results[name] = summary(result) if result else str(caught[0].message)
+            except ValueError as error:
+                results[name] = str(error)
+
+    mine = everything[:200] if rank else everything[100:]
+    epoch("overlapping", x[mine], mine)
+    epoch("one empty", *([x, everything] if rank else []))
+    epoch("one diverged", x[mine] * (torch.nan if rank else 1), mine)
+    epoch("both empty")
+    epoch("unlike widths", x[:, : 8 + rank])
+    epoch("split by class", x[(everything % 3 == 0) == bool(rank)] + 50)
+    epoch("one empty, no indices", *([] if rank else [x]))
+    alone = ClusterCallback(max_samples=240)
+    alone.collect(x, everything)
+    return {**results, "alone": summary(alone.end_epoch())}
+
+
+def summary(result):
+    indices = None if result.indices is None else result.indices.tolist()
+    return {**vars(result), "labels": result.labels.tolist(), "indices": indices, "ids": None}
+
+
+@pytest.fixture(scope="module")
+def by_rank(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
+    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    processes = [
+        subprocess.Popen(
+            [sys.executable, __file__, folder],
+            env={**os.environ, **shared, "LOCAL_RANK": str(rank), "WORLD_SIZE": "2"},
+        )
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(timeout=180) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+def test_all_ranks_get_the_same_results(by_rank):
+    assert by_rank[0] == by_rank[1]
+
+
+def test_lightning_ddp_counts_the_padded_row_once_and_resumes(by_rank):
+    resumed = by_rank[0]["resumed"]
+    assert resumed["indices"] == list(range(303))
+    assert resumed["sizes"] == {0: 101, 1: 101, 2: 101}
+    assert (resumed["labels"], resumed["epoch"]) == (by_rank[0]["lightning"], 2)
+
+
+def test_the_joint_sample_is_that_of_one_process(by_rank):
+    results = by_rank[0]
+    assert results["overlapping"]["indices"] == results["alone"]["indices"]
+    assert results["one empty"]["labels"] == results["overlapping"]["labels"]
+
+
+@pytest.mark.parametrize("case", ["one empty", "split by class", "one empty, no indices"])
+def test_ids_last_over_uneven_shards(by_rank, case):
+    result = by_rank[0][case]
+    assert (list(result["sizes"]), len(result["labels"])) == ([0, 1, 2], 240)
+    assert result["agreement"] > 0.98
+
+
+@pytest.mark.parametrize(
+    ("case", "cause"),
+    [("one diverged", "NaN"), ("both empty", "no rows"), ("unlike widths", "ranks differ")],
+)
+def test_trouble_is_named_and_hangs_nobody(by_rank, case, cause):
+    assert all(cause in results[case] for results in by_rank)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    results = run_lightning(folder)  # Lightning starts the process group.
+    torch.save({**results, **run_loop(dist.get_rank())}, folder / f"{dist.get_rank()}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,110 @@
+"""Real runs of the Hugging Face Trainer."""
+
+import pytest
+import torch
+from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
+
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.callbacks.transformers import TrainerClusterCallback, _mean_token
+
+N_ROWS = 180
+
+
+def make_trainer(folder, **options):
+    torch.manual_seed(0)
+    topic = torch.arange(N_ROWS) % 3
+    tokens = (1 + topic[:, None]).repeat(1, 8)
+    tokens[:, 0] = torch.randint(4, 200, (N_ROWS,))
+    data = [
+        {"input_ids": row, "attention_mask": torch.ones_like(row), "labels": i % 3, "index": i}
+        for i, row in enumerate(tokens)
+    ]
+    config = BertConfig(
+        vocab_size=200,
+        hidden_size=16,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        intermediate_size=16,
+        num_labels=3,
+    )
+    defaults = {"num_train_epochs": 3, "save_strategy": "no", "remove_unused_columns": False}
+    arguments = TrainingArguments(
+        str(folder),
+        per_device_train_batch_size=30,
+        per_device_eval_batch_size=N_ROWS,
+        gradient_accumulation_steps=2,
+        logging_strategy="epoch",
+        use_cpu=True,
+        disable_tqdm=True,
+        report_to="none",
+        **{**defaults, **options},
+    )
+    model = BertForSequenceClassification(config)
+    unseen = [{**row, "index": -1} for row in data[:9]]
+    return Trainer(model, arguments, train_dataset=data, eval_dataset=unseen)
+
+
+def watch(trainer):
+    clusterer = SMLSOMTorch(n_clusters=3, random_state=0)
+    callback = TrainerClusterCallback(trainer, clusterer, module="bert", indices="index")
+    trainer.add_callback(callback)
+    return callback
+
+
+def logged(trainer, key):
+    return [entry[key] for entry in trainer.state.log_history if key in entry]
+
+
+def test_each_training_epoch_is_clustered_and_logged(tmp_path):
+    plain, watched = (make_trainer(tmp_path, eval_strategy="steps", eval_steps=2) for _ in range(2))
+    callback = watch(watched)
+    for trainer in (plain, watched):
+        torch.manual_seed(0)
+        trainer.train()
+    assert callback.last.indices.tolist() == list(range(N_ROWS))
+    assert logged(watched, "clusters/n_clusters") == [3, 3, 3]
+    assert logged(watched, "clusters/agreement") == [1, 1]
+    assert logged(watched, "loss") == logged(plain, "loss")
+    assert all(map(torch.equal, plain.model.parameters(), watched.model.parameters()))
+    assert not watched.model._forward_pre_hooks
+    assert not watched.model.bert._forward_hooks
+
+
+@pytest.mark.filterwarnings("ignore:.*gradient_checkpointing:FutureWarning")
+def test_gradient_checkpointing_does_not_collect_rows_twice(tmp_path):
+    trainer = make_trainer(tmp_path, num_train_epochs=1)
+    trainer.model.gradient_checkpointing_enable()
+    callback = TrainerClusterCallback(trainer, module="bert.encoder.layer.0.attention")
+    trainer.add_callback(callback)
+    trainer.train()
+    assert len(callback.last.labels) == N_ROWS
+
+
+@pytest.mark.parametrize(
+    ("saving", "step", "restore"),
+    [("epoch", 6, False), ("epoch", 6, True), ("steps", 6, False), ("steps", 5, False)],
+)
+def test_a_resumed_run_keeps_the_ids(saving, step, restore, tmp_path):
+    trainer = make_trainer(tmp_path, save_strategy=saving, save_steps=1, num_train_epochs=2)
+    first = watch(trainer)
+    first.load_state_dict({**first.state_dict(), "epoch": 10})  # Unlike a run that starts afresh.
+    trainer.train()
+    trainer = make_trainer(tmp_path, restore_callback_states_from_checkpoint=restore)
+    resumed = watch(trainer)
+    trainer.train(resume_from_checkpoint=str(tmp_path / f"checkpoint-{step}"))
+    assert resumed.last.epoch == 12
+    assert torch.equal(resumed.last.labels, first.last.labels)
+
+
+def test_padding_is_left_out_of_the_mean():
+    hidden = torch.tensor([[[1.0], [3.0], [torch.nan]]])
+    assert _mean_token((hidden,), {"attention_mask": torch.tensor([[1, 1, 0]])}).item() == 2
+
+
+def test_misuse_is_named(tmp_path):
+    with pytest.raises(TypeError, match="must be the Trainer"):
+        TrainerClusterCallback(None, module="bert")
+    trainer = make_trainer(tmp_path, remove_unused_columns=True)
+    watch(trainer)
+    with pytest.raises(ValueError, match="remove_unused_columns=False"):
+        trainer.train()
