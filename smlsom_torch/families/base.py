@@ -123,8 +123,10 @@ class Family(BufferModule, ABC):
 
     # Estimation. Each method returns a new family and leaves this one as it was.
 
-    def _prepared(self: F, totals: Tensor, dtype: torch.dtype, regularised: bool) -> F:
-        """Learn what a fit needs to know of all rows together."""
+    def _prepared(
+        self: F, totals: Tensor, dtype: torch.dtype, regularised: bool, noise: Tensor | None
+    ) -> F:
+        """Learn the sum of all rows' :meth:`_totals`, and the (D,) variances of their grid."""
         family = self._with({})
         family._anchor = totals.new_empty(0, dtype=dtype)
         family._average = totals / totals[:, :1]

@@ -18,12 +18,10 @@ class Gaussian(Family):
     """Normal nodes, whose features begin with the row itself."""
 
     _euclidean = True
-    _context = ("_average", "_noise", "_floor", "_pooled", "_second")
+    _context = ("_average", "_floor", "_pooled", "_second")
     mean: Tensor
     #: (D,) variances added to every estimate, so that none is singular.
     _floor: Tensor
-    #: (D,) variances that raise the floor, for data recorded on a coarse grid.
-    _noise: Tensor | None = None
 
     def log_base(self, x: Tensor) -> Tensor:
         return x.new_full((x.shape[0],), -x.shape[1] / 2 * math.log(2 * math.pi))
@@ -31,15 +29,17 @@ class Gaussian(Family):
     def _totals(self, x: Tensor, weights: Tensor) -> Tensor:
         return torch.stack([weights.sum().expand(x.shape[1]), weights @ x, weights @ x.square()])
 
-    def _prepared(self: G, totals: Tensor, dtype: torch.dtype, regularised: bool) -> G:
-        family = super()._prepared(totals[:1, :1], dtype, regularised)
+    def _prepared(
+        self: G, totals: Tensor, dtype: torch.dtype, regularised: bool, noise: Tensor | None
+    ) -> G:
+        family = super()._prepared(totals[:1, :1], dtype, regularised, noise)
         variance = totals[2] / totals[0] - (totals[1] / totals[0]).square()
         largest = variance.max()
         variance = torch.where(variance > 1e-20 * largest, variance, largest)
         # Below this, a variance is rounding error in rows of the data's size.
         resolution = max(8 * torch.finfo(dtype).eps, 1e-12)
         floor = resolution * torch.where(largest > 1e-24, variance, 1.0)
-        family._floor = floor if self._noise is None else floor + self._noise
+        family._floor = floor if noise is None else floor + noise
         return family
 
     def _dispersion(self, x: Tensor, node: Tensor) -> Tensor:

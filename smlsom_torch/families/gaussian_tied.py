@@ -46,8 +46,10 @@ class TiedGaussian(Gaussian):
     def _totals(self, x: Tensor, weights: Tensor) -> Tensor:
         return torch.cat([super()._totals(x, weights), x.T @ (x * weights[:, None])])
 
-    def _prepared(self, totals: Tensor, dtype: torch.dtype, regularised: bool) -> TiedGaussian:
-        family = super()._prepared(totals, dtype, regularised)
+    def _prepared(
+        self, totals: Tensor, dtype: torch.dtype, regularised: bool, noise: Tensor | None
+    ) -> TiedGaussian:
+        family = super()._prepared(totals, dtype, regularised, noise)
         family._second = totals[3:] / totals[0, 0]
         return family._with({"whitener": torch.ones_like(totals[0]).diag()})
 

@@ -52,14 +52,18 @@ class Ranked(NamedTuple):
         yield Share(self.x, self.weights * odds.sigmoid() * (odds > -10), second, first)
 
 
-def assign(family: Family, rows: Rows) -> Pass[Held]:
-    """Give each row to the node under which it is most likely."""
+def assign(family: Family, rows: Rows, log_weights: Tensor | None = None) -> Pass[Held]:
+    """Give each row to the node under which it is most likely, or, with weights, most probable."""
+    return Pass(rows, lambda: (Held(x, w, winners(family, x, log_weights)) for x, w in rows))
 
-    def held(x: Tensor, weights: Tensor) -> Held:
-        parts = blocks(family._row_width(), x)
-        return Held(x, weights, torch.cat([family.score(p).max(1).indices for (p,) in parts]))
 
-    return Pass(rows, lambda: (held(*chunk) for chunk in rows))
+def winners(family: Family, x: Tensor, log_weights: Tensor | None = None) -> Tensor:
+    """Return the (N,) best nodes of one chunk."""
+    found = []
+    for (part,) in blocks(family._row_width(), x):
+        scores = family.score(part)
+        found.append((scores if log_weights is None else scores.add_(log_weights)).max(1).indices)
+    return found[0] if len(found) == 1 else torch.cat(found)
 
 
 def rank_nodes(family: Family, log_weights: Tensor, rows: Rows) -> Pass[Ranked]:
@@ -85,6 +89,14 @@ def given(rows: Rows, owner: Tensor) -> Iterator[Held]:
     for x, weights in rows:
         yield Held(x, weights, owner[start : start + len(x)])
         start += len(x)
+
+
+def prepared_family(
+    family: Family, rows: Rows, regularised: bool, noise: Tensor | None = None
+) -> Family:
+    """Let unfitted nodes learn what they need to know of all rows together."""
+    totals = rows.sum(lambda x, w: family._totals(x.to(rows.wide), w.to(rows.wide)))
+    return family._prepared(totals, rows.dtype, regularised, noise)
 
 
 def statistics(family: Family, held: Iterable[Held | Share], size: int, rows: Rows) -> Tensor:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,23 +21,33 @@ def refine(family: Family, log_weights: Tensor, rows: Rows, steps: int) -> tuple
     """
     best, highest = (family, log_weights), -math.inf
     for _ in range(steps + 1):
-        sums = rows.add(_expectations(family, log_weights, rows))
-        likelihood = float(rows.ranks.read(sums[-1]))
+        stats, _, likelihood = expect(family, log_weights, rows)
         if not likelihood >= highest:
             break
         best, highest = (family, log_weights), likelihood
-        stats = sums[:-1].view(len(log_weights), -1)
         family = family._maximised(stats)
         log_weights = (stats[:, 0] / stats[:, 0].sum()).clamp(min=1e-30).log().to(rows.dtype)
     return best
 
 
-def _expectations(family: Family, log_weights: Tensor, rows: Rows) -> Iterator[Tensor]:
-    """Yield each block's flattened statistics, followed by its log-likelihood."""
-    for chunk in rows:
-        for x, weights in blocks(family._row_width(), *chunk):
-            joint = family.score(x) + log_weights
-            density = joint.logsumexp(1)
-            shares = (joint - density[:, None]).clamp_(min=-60).exp_() * weights[:, None]
-            stats = family._statistics(x.to(rows.wide), shares.to(rows.wide))
-            yield torch.cat([stats.flatten(), (density * weights).sum(dtype=rows.wide)[None]])
+def expect(family: Family, log_weights: Tensor, rows: Rows) -> tuple[Tensor, np.ndarray, float]:
+    """Share every row among the nodes by its posteriors.
+
+    Returns:
+        The statistics and, on the host, the nodes' weights and the rows' summed score.
+    """
+
+    def terms(x: Tensor, weights: Tensor) -> Tensor:
+        joint = family.score(x).add_(log_weights)
+        peak = joint.amax(1, keepdim=True)
+        odds = joint.sub_(peak).clamp_(min=-40).exp_()  # Smaller terms would be slow denormals.
+        mass = odds.sum(1, keepdim=True)
+        shares = odds.mul_(weights[:, None] / mass)
+        stats = family._statistics(x.to(rows.wide), shares.to(rows.wide))
+        likelihood = ((peak + mass.log())[:, 0] * weights).sum(dtype=rows.wide)
+        return torch.cat([stats.flatten(), likelihood[None]])
+
+    sums = rows.add(terms(*part) for chunk in rows for part in blocks(family._row_width(), *chunk))
+    stats = sums[:-1].view(len(log_weights), -1)
+    read = rows.ranks.read(torch.cat([stats[:, 0], sums[-1:]]))
+    return stats, read[:-1], float(read[-1])

@@ -8,6 +8,21 @@ from torch.nn.functional import embedding_bag, pad
 
 from smlsom_torch._numerics import blocks
 
+#: Above this many dimensions, rows are compared by direction.
+_FLAT_DIMENSIONS = 16
+
+
+def directions(z: Tensor) -> Tensor:
+    """Scale centred rows to unit length, where there are many dimensions.
+
+    There a row's length says how typical it is rather than what it is, and the short rows
+    would be everyone's neighbours. Rows very near the centre have no direction, and stay there.
+    """
+    if z.shape[1] <= _FLAT_DIMENSIONS:
+        return z
+    lengths = z.norm(dim=1, keepdim=True)
+    return z / lengths.clamp(min=lengths.mean() / 3 + 1e-20)
+
 
 def nearest(queries: Tensor, points: Tensor, k: int) -> Tensor:
     """Return each query's ``k`` nearest points, closest first, as (Q, k) positions.
@@ -15,14 +30,12 @@ def nearest(queries: Tensor, points: Tensor, k: int) -> Tensor:
     Selecting among N points costs more than measuring them. So the points are dealt into many
     small bins, and only the best of each bin competes; two neighbours seldom share a bin.
     """
-    depth = max(1, min(16, len(points) // (32 * k)))
+    depth = max(1, min(32, len(points) // (8 * k)))
     n_bins = -(-len(points) // depth)
     # q·p − |p|²/2 ranks points as distance does. Padding scores too low to be chosen.
     keys = torch.cat([points, points.square().sum(1, keepdim=True) / -2], 1)
-    filler = pad(
-        points.new_zeros(depth * n_bins - len(points), points.shape[1]), (0, 1), value=-1e30
-    )
-    keys = torch.cat([keys, filler]).T.contiguous()
+    filler = points.new_zeros(depth * n_bins - len(points), points.shape[1])
+    keys = torch.cat([keys, pad(filler, (0, 1), value=-1e30)]).T.contiguous()
     found = []
     for (part,) in blocks(keys.shape[1] // 4, pad(queries, (0, 1), value=1.0)):
         closeness = (part @ keys).view(-1, depth, n_bins)
@@ -35,11 +48,11 @@ def nearest(queries: Tensor, points: Tensor, k: int) -> Tensor:
 def smooth(points: Tensor, neighbours: Tensor, steps: int) -> Tensor:
     """Replace each row, ``steps`` times, by the mean of those it chose and that chose it."""
     n, k = neighbours.shape
-    chosen = neighbours.flatten()
-    degree = points.new_full((n,), k).index_add_(0, chosen, points.new_ones(n * k))[:, None]
+    chosen, order = neighbours.flatten().sort(stable=True)
+    starts = torch.searchsorted(chosen, torch.arange(n + 1, device=points.device))
+    degree = (k + starts.diff())[:, None]
     for _ in range(steps):
         total = embedding_bag(neighbours, points, mode="sum")
-        for column in neighbours.unbind(1):
-            total.index_add_(0, column, points)
-        points = total / degree
+        total += embedding_bag(order // k, points, starts[:-1], mode="sum")
+        points = directions(total / degree)
     return points

@@ -12,12 +12,11 @@ from tqdm.auto import tqdm
 
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.data.sources import Stream
-from smlsom_torch.families import Gaussian
 from smlsom_torch.graph import lattice_shape
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.training import budget, sizing
 from smlsom_torch.training.assembly import Draft
-from smlsom_torch.training.assignment import given, statistics
+from smlsom_torch.training.assignment import given, prepared_family, statistics
 from smlsom_torch.training.em import refine
 from smlsom_torch.training.labelling import Labelling, label, model_blocks
 from smlsom_torch.training.preparation import DIMENSIONS, SAMPLE_ROWS, Prepared, prepare
@@ -120,7 +119,9 @@ def _check_request(rows: Rows, settings: Settings, available: float) -> None:
     kept = DIMENSIONS if settings.reduce == "auto" else settings.reduce
     width = min(rows.source.shape[1], kept or rows.source.shape[1])
     n_nodes = lattice_shape(sizing.choose_size(settings, n_rows))[1]
-    budget.check_memory(sizing.choose_family(settings, n_rows, width), n_nodes, width, available)
+    budget.check_memory(
+        sizing.choose_families(settings, n_rows, width)[-1], n_nodes, width, available
+    )
 
 
 def _make_trainer(
@@ -132,11 +133,11 @@ def _make_trainer(
 ) -> Trainer:
     rows, projection = prepared.rows, prepared.projection
     width = projection.basis.shape[1] if projection.basis.numel() else rows.source.shape[1]
-    family = sizing.choose_family(settings, rows.count, width)
-    if isinstance(family, Gaussian):
-        family._noise = prepared.noise
-    totals = rows.sum(lambda x, w: family._totals(x.to(rows.wide), w.to(rows.wide)))
-    family = family._prepared(totals, rows.dtype, regularised=settings.method == "auto")
+    families = [
+        prepared_family(kind, rows, settings.method == "auto", prepared.noise)
+        for kind in sizing.choose_families(settings, rows.count, width)
+    ]
+    family = families[0]
     pool = _project(prepared) if isinstance(rows.source, Stream) else rows
     size = sizing.choose_size(settings, rows.count)
     offset = -float(projection.scale.log().sum())
@@ -144,9 +145,9 @@ def _make_trainer(
     if settings.method != "auto":
         return Trainer(*arguments)
     capacity = sizing.choose_capacity(settings, lattice_shape(size)[1], rows.count)
-    while capacity > 1 and budget.bytes_needed(family, capacity, width) > available:
+    while capacity > 1 and budget.bytes_needed(families[-1], capacity, width) > available:
         capacity = capacity * 3 // 4
-    return Search(*arguments, capacity=capacity)
+    return Search(*arguments, capacity=capacity, richer=families[1] if len(families) > 1 else None)
 
 
 def _project(prepared: Prepared) -> Rows:

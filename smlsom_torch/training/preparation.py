@@ -124,11 +124,13 @@ def _add_basis(projection: Projection, scaled: Rows, most: int) -> None:
     """Keep the leading principal axes, unless that would keep every dimension."""
     axes = principal_axes(scaled, most)
     width = len(axes.mean)
-    resolution = 100 * torch.finfo(torch.float32).eps * float(axes.variances[0])
-    rank = max(1, int((axes.variances > resolution / 100).sum()))
+    resolution = torch.finfo(torch.float32).eps * float(axes.variances[0])
+    rank = max(1, int((axes.variances > resolution).sum()))
     if rank == width:
         return
     leftover = (axes.total_variance - float(axes.variances[:rank].sum())) / (width - rank)
     like = projection.center
     projection.basis = axes.directions[:, :rank].to(like.dtype).contiguous().to(like.device)
-    projection.leftover = like.new_full((), max(leftover, resolution, 1e-12))
+    projection.leftover = like.new_full(
+        (), max(leftover, 1e-3 * axes.total_variance / width, 1e-12)
+    )

@@ -31,10 +31,11 @@ def column_scales(centred: Tensor, will_reduce: bool) -> Tensor:
     median is rescaled by itself. Before a projection the small ones stay small: in wide data
     they are nearly dead units, not measurements in other units.
     """
-    # Upper quantiles ignore outliers. Sparse columns, whose quantile is 0, use their mean.
+    # An upper quantile ignores outliers, but is 0 in a sparse column, whose non-zeros count.
     size = centred.abs()
     upper = size.kthvalue(math.ceil(0.9 * len(size)), 0).values / 1.645
-    spread = torch.where(upper > 0, upper, (size / len(size)).sum(0))
+    sparse = (size / (size > 0).sum(0).clamp(min=1)).sum(0)
+    spread = torch.where(upper > 0, upper, sparse)
     if not spread.any():
         return torch.ones_like(spread)
     typical = float(spread[spread > 0].median())

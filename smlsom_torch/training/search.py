@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.families import Family
 from smlsom_torch.families.handover import Handover, Share
 from smlsom_torch.training import deletion
-from smlsom_torch.training.assignment import Pass, Ranked, rank_nodes, statistics
+from smlsom_torch.training.assignment import Pass, Ranked, assign, rank_nodes, statistics
+from smlsom_torch.training.em import expect
 from smlsom_torch.training.growth import grow
-from smlsom_torch.training.links import cut_links
+from smlsom_torch.training.links import relink
 from smlsom_torch.training.merging import divergence_tree, join_by_neighbours
 from smlsom_torch.training.start import start_map
 from smlsom_torch.training.state import Map
@@ -22,20 +23,32 @@ from smlsom_torch.training.trainer import Outcome, Trainer
 
 #: Cycles without a shorter code after which the walk down the node counts ends.
 PATIENCE = 2
-#: Reassignments in a cycle, while many nodes are going and once few are.
-HURRIED, CAREFUL = 2, 10
+#: The most reassignments in a cycle: while many nodes are going, and once few are.
+HURRIED, CAREFUL = 1, 16
+#: A cycle that deletes no more than this share of the nodes deletes few.
+FEW = 1 / 8
 #: A map that keeps this share of its nodes as clusters started too small.
 CROWDED = 0.7
-#: The dispersion above which nodes are not the family's distributions, for real and count data.
-MISFIT = {True: 1.15, False: 1.5}
+#: Nodes of which this share remain clusters after joining are whole clusters.
+WHOLE = 0.85
+#: The dispersion above which rows do not follow their nodes' distributions.
+GAUSSIAN_MISFIT, COUNT_MISFIT = 1.2, 1.5
+DEBUG = []
 
 
-class Settled(NamedTuple):
-    """A measured map, with the pass over the rows from which it was estimated."""
+class Measured(NamedTuple):
+    """A map whose MDL is known, with each row's two best nodes and its shares in them."""
 
     state: Map
     ranked: Pass[Ranked]
     shares: Pass[Share]
+
+
+class Found(NamedTuple):
+    """The best map of a walk, and the rows' dispersion if they misfit it, else 0."""
+
+    state: Map
+    misfit: float
 
 
 @dataclass
@@ -44,144 +57,158 @@ class Search(Trainer):
 
     Attributes:
         capacity: The most nodes that the map may grow to.
+        richer: A more flexible family, which takes over if it gives a shorter code.
     """
 
     capacity: int = 1
+    richer: Family | None = None
 
     def fit(self, warm: Map | None = None) -> Outcome:
         """Shrink from a map that proves large enough, then join its nodes into clusters."""
         size = self.n_start
         if warm is None:
             state = start_map(self.family, self.rows, self.size, self.settings, self.generator)
-            state = self._settle(self._sweep(state), 1).state
+            state = self._settle(self._sweep(state), 1)
         else:
             state, size = warm, min(self.capacity, max(size, len(warm)))
         while True:
-            state, dispersion = self._shrink(self._grown(state, size))
-            if not dispersion:
-                state = self._probe(state, size)
-            outcome = self._cluster(state, dispersion)
+            found = self._search(self._grown(state, size), size)
+            state = found.state
+            if self.richer is not None:
+                rival = self._search(self._converted(state, self.richer), size)
+                found = min(found, rival, key=lambda candidate: candidate.state.mdl)
+            outcome = self._cluster(found)
+            if (
+                found.misfit
+                and not outcome.advice
+                and outcome.n_clusters > WHOLE * len(found.state)
+            ):
+                # Nodes that hardly join are no tiles. They may misfit by holding two clusters.
+                probed = self._probe(found, size)
+                outcome = outcome if probed is found else self._cluster(probed)
             if outcome.advice or not self._is_crowded(outcome, size):
                 return outcome
             if size >= self.capacity:
                 return replace(outcome, advice=self._crowding_advice(outcome, size))
             size = min(2 * size, self.capacity)
 
+    def _search(self, state: Map, size: int) -> Found:
+        found = self._shrink(state)
+        if found.misfit:
+            return found
+        found = self._probe(found, size)
+        settled = self._settle(found.state, CAREFUL)
+        return found._replace(state=settled) if settled.mdl < found.state.mdl else found
+
+    def _converted(self, state: Map, family: Family) -> Map:
+        held = assign(state.family, self.rows, state.log_weights)
+        return replace(state, family=family).refitted(
+            statistics(family, held, len(state), self.rows)
+        )
+
     def _grown(self, state: Map, size: int) -> Map:
         return grow(state, self.rows, size - len(state), self.generator)
 
-    def _shrink(self, state: Map, bar: float = math.inf) -> tuple[Map, float]:
+    def _shrink(self, state: Map) -> Found:
         """Delete nodes, walking on past failures, and return the best map and its misfit."""
-        least, best, stalls, steps = self.settings.least, None, 0, HURRIED
-        most = self.settings.most if not self.settings.merge else math.inf
-        while True:
-            settled = self._settle(state, steps)
-            state = settled.state
-            handover = Handover(state.family, state.stats, self.rows, settled.shares)
-            state = self._relink(state, settled.ranked)
-            self.report(state)
-            if best is None or state.mdl < best.mdl or len(best) > most:
-                best, stalls = state, 0
-            else:
-                stalls += 1
-            if len(state) <= least or stalls > PATIENCE:
-                return best, self._misfit(settled) if best is state else 0.0
-            changes = deletion.mixture_changes(state, handover, settled.ranked)
+        least, most = self.settings.least, math.inf if self.settings.merge else self.settings.most
+        best = current = self._measure(self._settle(state, HURRIED + 1))
+        stalls = 0
+        while len(current.state) > least and stalls <= PATIENCE:
+            state = current.state
+            paired, handover, changes = self._score_deletions(current)
             order = np.argsort(changes, kind="stable")
             doomed = deletion.independent(
                 order[changes[order] < 0], handover.flow, len(state) - least
             )
-            if doomed.sum() <= len(state) / 10 and len(state) <= most:
-                # Misfit nodes are only tiles, whose exact number does not matter.
-                if misfit := self._misfit(settled):
-                    return state, misfit
+            slowing = doomed.sum() <= max(1, FEW * len(state)) and len(state) <= most
+            if slowing and not stalls and (misfit := self._misfit(current)):
+                return Found(state, misfit)  # Mere tiles, whose number matters little.
             if not doomed.any():
-                if steps == HURRIED:
-                    steps, stalls = CAREFUL, 0
-                    continue
                 # A node whose links are all cut is too far from the others to be redundant.
                 order = order[state.links[order].any(1) | (len(state) > most)]
-                if not len(order):
-                    return best, 0.0
-                n_tried = min(len(state) - least, 1 if stalls else max(1, len(state) // 16))
+                n_tried = min(len(state) - least, 1 if stalls else max(1, int(FEW * len(state))))
                 doomed = deletion.independent(order, handover.flow, n_tried)
-            mask = torch.as_tensor(doomed, device=self.rows.device)
-            state = state.without(doomed, handover.inherit(state.stats, mask))
-
-    def _probe(self, state: Map, size: int) -> Map:
-        """Regrow and shrink again while that shortens the code, to undo a wrong deletion."""
-        while len(state) < size:
-            larger = min(size, len(state) + max(3, len(state) // 2))
-            trial, _ = self._shrink(self._grown(state, larger))
-            gain = state.mdl - trial.mdl
-            state = trial if gain > 0 else state
-            if gain < self._node_price(state):
+            if not doomed.any():
                 break
-        return state
+            stats = handover.inherit(paired.stats, torch.as_tensor(doomed, device=self.rows.device))
+            state = self._settle(state.without(doomed, stats), CAREFUL if slowing else HURRIED)
+            if not slowing and state.mdl >= best.state.mdl:
+                state = self._settle(state, CAREFUL)  # Haste must not pass for failure.
+            current = self._measure(state)
+            improved = current.state.mdl < best.state.mdl or len(best.state) > most
+            best, stalls = (current, 0) if improved else (best, stalls + 1)
+        return Found(best.state, self._misfit(best))
 
-    def _settle(self, state: Map, steps: int) -> Settled:
+    def _probe(self, found: Found, size: int) -> Found:
+        """Regrow and shrink again while that shortens the code, to undo a wrong deletion."""
+        while (n_nodes := len(found.state)) < size:
+            trial = self._shrink(
+                self._grown(found.state, min(size, n_nodes + max(3, n_nodes // 2)))
+            )
+            gain = found.state.mdl - trial.state.mdl
+            found = trial if gain > 0 else found
+            if gain < self._node_price(found.state) or found.misfit >= 2 * GAUSSIAN_MISFIT:
+                break
+        return found
+
+    def _settle(self, state: Map, steps: int) -> Map:
         """Reassign and re-estimate: batch sweeps whose radius has reached zero."""
         rows, last = self.rows, math.inf
+        least_weight = min(max(2.0, state.family._least_weight()), rows.count / 8)
         while True:
-            size = len(state)
-            ranked = rank_nodes(state.family, state.log_weights, rows)
-            tally = rows.ranks.read(rows.add(self._tally(part, size) for part in ranked))
-            least = min(state.family._least_weight(), rows.count / 8)
-            doomed = deletion.starved(tally[1:], max(least, 1e-9), self.settings.least)
+            stats, sizes, score = expect(state.family, state.log_weights, rows)
+            doomed = deletion.starved(sizes, least_weight, self.settings.least)
             if doomed.any():
-                state = state.without(doomed)
+                state, last = state.without(doomed, stats), math.inf
+                if steps > 1:  # The rows of the starved find new nodes in the next step.
+                    steps -= 1
                 continue
-            shares = self._shares(ranked)
-            state = state.refitted(statistics(state.family, shares, size, rows))
-            penalty = deletion.mixture_penalty(state.family, size, rows.total)
-            mdl = self._constant - float(tally[0]) + penalty
+            state = state.refitted(stats)
+            penalty = deletion.mixture_penalty(state.family, len(state), rows.total)
+            mdl = self._constant - score + penalty
             steps -= 1
-            if not steps or last - mdl < self._node_price(state) / 50:
-                return Settled(replace(state, mdl=mdl), ranked, shares)
+            if not steps or last - mdl < self._node_price(state) / 100:
+                return replace(state, mdl=mdl)
             last = mdl
 
-    def _tally(self, part: Ranked, size: int) -> torch.Tensor:
-        """Return a chunk's log-likelihood, followed by the number of rows that each node wins."""
-        likelihood = (part.scores.logsumexp(1) * part.weights).sum(dtype=self.rows.wide)
-        wins = group_sum(torch.ones_like(part.weights), part.nodes[:, 0], size)
-        return torch.cat([likelihood[None], wins.to(self.rows.wide)])
+    def _measure(self, state: Map) -> Measured:
+        ranked = rank_nodes(state.family, state.log_weights, self.rows)
+        state = relink(state, ranked, self.rows, self.settings.beta)
+        self.report(state)
+        return Measured(
+            state, ranked, Pass(self.rows, lambda: (s for p in ranked for s in p.shares()))
+        )
 
-    def _shares(self, ranked: Pass[Ranked]) -> Pass[Share]:
-        return Pass(self.rows, lambda: (share for part in ranked for share in part.shares()))
+    def _score_deletions(self, measured: Measured) -> tuple[Map, Handover, np.ndarray]:
+        # Deletions are scored on rows shared between two nodes, so the nodes must be fitted so.
+        state, ranked, shares = measured
+        paired = state.refitted(statistics(state.family, shares, len(state), self.rows))
+        handover = Handover(paired.family, paired.stats, self.rows, shares)
+        return paired, handover, deletion.mixture_changes(paired, handover, ranked)
 
-    def _relink(self, state: Map, ranked: Pass[Ranked]) -> Map:
-        """Link the nodes that compete for rows, unless one is far behind on those rows."""
-        size = len(state)
-
-        def margins(part: Ranked) -> torch.Tensor:
-            margin = (part.scores[:, 0] - part.scores[:, 1]).clamp(max=1e9)
-            values = torch.stack([part.weights, part.weights * margin], 1)
-            return group_sum(values, part.nodes[:, 0] * size + part.nodes[:, 1], size**2)
-
-        sums = self.rows.ranks.read(self.rows.add(map(margins, ranked))).reshape(size, size, 2)
-        count, margin = (sums + sums.transpose(1, 0, 2)).T
-        rivals = (count > 0) & ~np.eye(size, dtype=bool)
-        # A row lies about D / 2 nats below its node's peak: an h that is free of units.
-        height = max(1.0, self.rows.source.shape[1] / 2)
-        weak = margin / np.maximum(count, 1e-30)
-        return replace(state, links=cut_links(rivals, weak, self.settings.beta, height))
-
-    def _misfit(self, settled: Settled) -> float:
+    def _misfit(self, measured: Measured) -> float:
         """Return the rows' dispersion about their nodes if it is clearly too high, else 0."""
-        family, rows = settled.state.family, self.rows
-        total = rows.add(s.weights @ family._dispersion(s.x, s.owner) for s in settled.shares)
+        family, rows = measured.state.family, self.rows
+        total = rows.add(s.weights @ family._dispersion(s.x, s.owner) for s in measured.shares)
         dispersion = float(rows.ranks.read(total)) / rows.total
+        DEBUG.append(round(dispersion, 2))
         # Three standard errors of that mean for Gaussian rows.
         noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
-        return dispersion if dispersion > max(MISFIT[family._euclidean], 1 + noise) else 0.0
+        limit = max(GAUSSIAN_MISFIT if family._euclidean else COUNT_MISFIT, 1 + noise)
+        return dispersion if dispersion > limit else 0.0
 
     def _node_price(self, state: Map) -> float:
         one, two = (deletion.mixture_penalty(state.family, m, self.rows.total) for m in (1, 2))
         return max(two - one, 1.0)
 
-    def _cluster(self, state: Map, dispersion: float) -> Outcome:
+    def _cluster(self, found: Found) -> Outcome:
+        state, dispersion = found
         if dispersion and self.settings.merge and len(state) > 1:
-            state, tree, n_clusters = join_by_neighbours(state, self.family, self.rows)
+            # Overdispersed rows have a wider spread of log-likelihoods, and h follows it.
+            ranked = rank_nodes(state.family, state.log_weights, self.rows)
+            state = relink(state, ranked, self.rows, self.settings.beta * math.sqrt(dispersion))
+            state, tree, n_clusters = join_by_neighbours(state, self.rows)
             return Outcome(state, state.log_weights, tree, n_clusters)
         advice = ""
         if dispersion and state.family._remedy:
@@ -194,14 +221,12 @@ class Search(Trainer):
         return Outcome(state, state.log_weights, tree, len(state), advice)
 
     def _is_crowded(self, outcome: Outcome, size: int) -> bool:
-        return (
-            outcome.n_clusters > max(CROWDED * size, self.settings.least)
-            and size < self.settings.most * 2
-        )
+        wanted = size < 2 * self.settings.most
+        return wanted and outcome.n_clusters > max(CROWDED * size, self.settings.least)
 
     def _crowding_advice(self, outcome: Outcome, size: int) -> str:
         if self.settings.map_size is None and size >= self.rows.count // 4:
-            return ""  # So few rows: no larger map could be fitted.
+            return ""  # So few rows that no larger map could be fitted.
         return (
             f"The map hardly shrank: {outcome.n_clusters} clusters from {size} nodes. "
             "There may be more. Raise map_size."

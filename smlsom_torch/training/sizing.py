@@ -11,13 +11,21 @@ from smlsom_torch.training.settings import Settings
 MOST_NODES = 2048
 
 
-def choose_family(settings: Settings, n_rows: int, n_columns: int) -> Family:
-    """Return unfitted nodes: full covariances wherever a starting node's rows can support one."""
+def choose_families(settings: Settings, n_rows: int, n_columns: int) -> list[Family]:
+    """Return unfitted nodes of the one or two kinds to try, the simpler first."""
     if settings.family is not None:
-        return settings.family
+        return [settings.family]
+    if settings.covariance_type is not None or settings.method != "auto":
+        return [COVARIANCES[settings.covariance_type or "full"]()]
+    family = default_gaussian(n_rows, n_columns)
+    # Left to themselves, full covariances string touching clusters together on long ellipses.
+    return [family] if family._shared else [COVARIANCES["spherical"](), family]
+
+
+def default_gaussian(n_rows: int, n_columns: int) -> Family:
+    """Give each node its own covariance if √n rows outnumber its parameters, else share one."""
     affordable = n_columns * (n_columns + 3) / 2 <= math.sqrt(n_rows)
-    default = "full" if settings.method != "auto" or affordable else "tied"
-    return COVARIANCES[settings.covariance_type or default]()
+    return COVARIANCES["full" if affordable else "tied"]()
 
 
 def choose_size(settings: Settings, n_rows: int) -> int | tuple[int, int]:

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import CHUNK, blocks, rows_within
+from smlsom_torch._numerics import CHUNK, rows_within
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.graph import Links, hop_distances
+from smlsom_torch.training.assignment import winners
 from smlsom_torch.training.settings import Settings
 from smlsom_torch.training.state import Map
 
@@ -69,10 +70,10 @@ def sweep(state: Map, batches: Iterator[Batch], rows: Rows) -> Map:
     """Move each batch's winners, and their neighbours within its radius, toward it."""
     family, stats = state.family, state.stats
     hops = torch.as_tensor(hop_distances(state.links), device=rows.device)
-    sizes, width = stats[:, :1].clone(), family._row_width()
+    sizes = stats[:, :1].clone()
     for x, rate, radius in batches:
-        winners = torch.cat([family.score(part).max(1).indices for (part,) in blocks(width, x)])
-        log_kept, weights = step_weights(family._sweep_rates(x, (hops[winners] <= radius) * rate))
+        near = hops[winners(family, x)] <= radius
+        log_kept, weights = step_weights(family._sweep_rates(x, near * rate))
         # Ranks' batches are simultaneous, so their rows share what the old moments lose.
         log_kept = rows.ranks.sum(log_kept)
         batch = rows.ranks.sum(family._statistics(x, weights)).to(stats.dtype)
