@@ -63,6 +63,15 @@ def test_ids_outlast_a_rotation_with_indices():
     assert kept(first, run_epoch(callback, 3 * x @ rotation + 9)) > 0.98
 
 
+def test_ids_outlast_a_gradual_rotation_without_indices():
+    callback, x = ClusterCallback(), blobs()
+    first = run_epoch(callback, x, indexed=False)
+    turn = 0.05 * noise(WIDTH, WIDTH)
+    for _ in range(6):
+        x = x @ torch.linalg.matrix_exp(turn - turn.T)
+        assert kept(first, run_epoch(callback, x, indexed=False)) > 0.98
+
+
 def test_ids_last_when_epochs_share_no_index():
     callback = ClusterCallback()
     first = run_epoch(callback, blobs())
