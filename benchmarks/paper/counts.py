@@ -109,6 +109,7 @@ def main() -> None:
         axes[0].figure.supxlabel("hour: casual riders, then registered riders", fontsize=10)
         for ax in axes:
             ax.set_xticks(range(0, 48, 6), [str(hour % 24) for hour in range(0, 48, 6)])
+            ax.set_ylim(0, 0.2)  # Or a day with a single busy hour flattens all the rest.
             ax.axvline(23.5, color="grey", lw=0.6, ls=":")
     save(axes[0], args.out / "paper_counts.png")
 
