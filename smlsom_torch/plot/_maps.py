@@ -92,7 +92,8 @@ def _draw(ax: Axes, places: np.ndarray, frame: Frame, colours: np.ndarray) -> No
     present = np.unique(frame.nodes)
     weight = float(np.clip(4 / len(present) ** 0.5, 0.4, 1))  # A crowded map gets a finer pen.
     size = np.clip(ax.bbox.width / ax.figure.dpi * 1500 / len(places), 1.5, 14)
-    ax.scatter(*places.T, s=size, c=colours[frame.nodes], alpha=0.5, lw=0, rasterized=True)
+    across, up = places.T
+    ax.scatter(across, up, s=size, c=colours[frame.nodes], alpha=0.5, lw=0, rasterized=True)
     centers = np.empty((len(present), 2))
     for center, node in zip(centers, present, strict=True):
         won = places[frame.nodes == node]
@@ -113,7 +114,8 @@ def _draw(ax: Axes, places: np.ndarray, frame: Frame, colours: np.ndarray) -> No
     opacity = float(np.clip(40 / (len(ends) + 1), 0.08, 0.75))
     links = LineCollection(list(centers[ends]), colors=INK, lw=1.2 * weight, alpha=opacity)
     ax.add_collection(links)
-    ax.scatter(*centers.T, s=42 * weight, c=colours[present], ec=INK, lw=weight, zorder=3)
+    across, up = centers.T
+    ax.scatter(across, up, s=42 * weight, c=colours[present], ec=INK, lw=weight, zorder=3)
 
 
 def _count(number: int, noun: str) -> str:
