@@ -59,6 +59,18 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 backend.fp32_precision = precision
 
 
+def times_transposed(x: Tensor, weights: Tensor) -> Tensor:
+    """Return ``x @ weights.T`` for (N, F) rows and (M, F) weights, where F is large and M small.
+
+    On a CPU, a 1 × 1 convolution runs in oneDNN, which handles this shape up to twice as fast
+    as the BLAS behind ``@``.
+    """
+    if not x.is_cpu or x.dtype != torch.float32 or min(x.shape) < 256:
+        return x @ weights.T
+    image = x.view(1, len(x), 1, -1).permute(0, 3, 1, 2)
+    return torch.nn.functional.conv2d(image, weights[:, :, None, None])[0, :, :, 0].T
+
+
 def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
     """Sum (N, ...) values by their (N,) group into (n_groups, ...)."""
     return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, group, values)

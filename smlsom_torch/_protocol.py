@@ -48,7 +48,8 @@ class Parameterised:
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags
 
-        return Tags("clusterer", TargetTags(required=False), input_tags=InputTags(sparse=True))
+        sparse = InputTags(sparse=self.get_params()["family"] != "gaussian")
+        return Tags("clusterer", TargetTags(required=False), input_tags=sparse)
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:

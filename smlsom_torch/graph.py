@@ -7,6 +7,7 @@ Python control flow, so it lives on the host.
 from __future__ import annotations
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 Links = NDArray[np.bool_]
@@ -29,13 +30,14 @@ def lattice_links(width: int, n_nodes: int, lattice: str) -> Links:
 
 def hop_distances(links: Links) -> NDArray[np.float32]:
     """Count the links on each shortest path; infinite where there is none."""
-    step = links.astype(np.float32)
+    # torch does the products: NumPy's BLAS threads would go on spinning against torch's own.
+    step = torch.from_numpy(links).float()
     hops = np.full(links.shape, np.inf, dtype=np.float32)
     frontier = np.eye(len(links), dtype=bool)
     distance = 0
     while frontier.any():
         hops[frontier] = distance
-        frontier = (frontier @ step > 0) & np.isinf(hops)
+        frontier = (torch.from_numpy(frontier).float() @ step > 0).numpy() & np.isinf(hops)
         distance += 1
     return hops
 

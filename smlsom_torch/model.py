@@ -82,7 +82,12 @@ class ClusterMap(BufferModule):
     def _embed(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if not self.n_nodes:
             raise RuntimeError("This ClusterMap is empty. Load the state_dict of a fitted one.")
-        scaled = self.projection.standardise(x.flatten(0, -2).to(self.log_weights.dtype))
+        if self.projection.center.numel() not in (0, x.shape[-1]):
+            raise ValueError(
+                f"x has {x.shape[-1]} columns, but the map was fitted on "
+                f"{self.projection.center.numel()}. Pass rows like those of the fit."
+            )
+        scaled = self.projection.standardise(x.reshape(-1, x.shape[-1]).to(self.log_weights.dtype))
         return scaled, self.projection.reduce(scaled)
 
     def _joint(self, scaled: Tensor, z: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ class Projection(BufferModule):
         """Centre and scale (N, D) rows."""
         if not self.center.numel():
             return x
+        # A difference that overflows is infinite, and saturates like any other far value.
         return (x - self.center).div_(self.scale).clamp_min_(-self.limit).clamp_max_(self.limit)
 
     def reduce(self, scaled: Tensor) -> Tensor:

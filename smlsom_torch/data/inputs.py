@@ -54,8 +54,9 @@ def _is_stream(data: Any) -> bool:
 
 def _features_of(batch: Any) -> Any:
     """Take the features out of a batch such as ``(features, targets)``."""
-    is_tuple = isinstance(batch, list | tuple) and batch and np.ndim(batch[0]) >= 2
-    return batch[0] if is_tuple else batch
+    if isinstance(batch, list | tuple) and batch and len(getattr(batch[0], "shape", ())) >= 2:
+        return batch[0]
+    return batch
 
 
 def _read_batches(batches: Iterable[Any]) -> Iterator[Source]:
@@ -87,7 +88,7 @@ def _numeric_array(data: Any, names: list[Any] | None) -> np.ndarray:
         )
     if isinstance(data, list | tuple):
         data = [row.tolist() if isinstance(row, Tensor) else row for row in data]
-    if np.ma.isMaskedArray(data):
+    elif np.ma.isMaskedArray(data):
         data = data.astype(float).filled(np.nan)
     try:
         array = data if isinstance(data, np.memmap) else np.asarray(data)

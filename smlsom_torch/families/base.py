@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import torch
@@ -116,6 +117,13 @@ class Family(BufferModule, ABC):
         if type(self).score is Family.score:
             return max(value.numel() for value in parameters)
         return max(len(value) for value in parameters)
+
+    def _scorer(self) -> tuple[Callable[[Tensor], Tensor], int]:
+        """Return a :meth:`score` for choosing among nodes, and its :meth:`_row_width`.
+
+        It may trade a little precision for speed, and do work once that serves many blocks.
+        """
+        return self.score, self._row_width()
 
     def _sweep_rates(self, x: Tensor, rates: Tensor) -> Tensor:
         """Adjust the (N, M) rates at which rows move nodes."""

@@ -11,6 +11,7 @@ def factorise(covariance: Tensor, floor: Tensor) -> Tensor:
 
     A matrix that rounding has left indefinite keeps only its diagonal.
     """
+    floor = floor.to(covariance.dtype)
     factor, info = torch.linalg.cholesky_ex(covariance + floor.diag())
     if info.is_cpu and not info.any():  # Looking costs nothing on the host.
         return factor

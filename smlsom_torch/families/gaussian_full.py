@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch._numerics import blocks, group_outer
+from smlsom_torch._numerics import blocks, group_outer, times_transposed
 from smlsom_torch.families.cholesky import factorise, invert, log_determinant
 from smlsom_torch.families.gaussian import Gaussian
 
@@ -48,13 +52,24 @@ class FullGaussian(Gaussian):
         d = self.mean.shape[1]
         return n_nodes * d * (d + 3) // 2
 
+    def _scorer(self) -> tuple[Callable[[Tensor], Tensor], int]:
+        # The score is linear in a row's products, which takes half the arithmetic of whitening.
+        # Its terms cancel, though, so likelihoods that users see do not come from here.
+        shift = (self.whitener * self.mean[:, None]).sum(2, keepdim=True)
+        affine = torch.cat([-shift, self.whitener], 2)
+        layout = _layout(affine.shape[2], affine.device)
+        slopes = (affine.mT @ affine).flatten(1).gather(1, layout.entries.expand(len(affine), -1))
+        slopes *= layout.halves
+        slopes[:, 0].add_(log_determinant(self.whitener))
+        width = max(len(slopes), slopes.shape[1] // 3)
+        return lambda x: times_transposed(_products(x), slopes), width
+
     def _statistics(self, x: Tensor, weights: Tensor) -> Tensor:
-        parts = blocks(self._width(x.shape[1]), x, weights)
-        part, share = next(parts)
-        stats = share.T @ _outer(part)
-        for part, share in parts:
-            stats.addmm_(share.T, _outer(part))
-        return stats
+        side = x.shape[1] + 1
+        sums = [w.T @ _products(part) for part, w in blocks(_n_products(side), x, weights)]
+        return sum(sums[1:], sums[0]).gather(
+            1, _layout(side, x.device).places.expand(weights.shape[1], -1)
+        )
 
     def _group_statistics(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
         return group_outer(
@@ -105,3 +120,44 @@ class FullGaussian(Gaussian):
 def _outer(x: Tensor) -> Tensor:
     x = pad(x, (1, 0), value=1.0)
     return (x[:, :, None] * x[:, None]).flatten(1)
+
+
+def _n_products(side: int) -> int:
+    return side * (side // 2 + 1)
+
+
+def _products(x: Tensor) -> Tensor:
+    """Multiply each entry of (1, x) by itself and by the next half of them, cyclically.
+
+    That covers the symmetric outer product in half the space, with one vectorised operation.
+    """
+    side = x.shape[1] + 1
+    one = x.new_ones(len(x), 1)
+    cycle = torch.cat([one, x, one, x[:, : side // 2 - 1]], 1)
+    products = x.new_empty(len(x), side // 2 + 1, side)  # Else torch would lay them out transposed.
+    return torch.mul(cycle[:, None, :side], cycle.unfold(1, side, 1), out=products).flatten(1)
+
+
+class _Layout(NamedTuple):
+    """How the :func:`_products` and the flattened outer product correspond.
+
+    Attributes:
+        places: The product that each entry equals.
+        entries: An entry that each product equals.
+        halves: −½ for each entry that a product stands for in a quadratic form.
+    """
+
+    places: Tensor
+    entries: Tensor
+    halves: Tensor
+
+
+@lru_cache(maxsize=4)
+def _layout(side: int, device: torch.device) -> _Layout:
+    column = torch.arange(side, device=device)
+    line = column[:, None]
+    ahead, offset = (column - line) % side, line[: side // 2 + 1]
+    places = torch.where(ahead <= side // 2, ahead * side + line, (side - ahead) * side + column)
+    entries = column * side + (column + offset) % side
+    halves = torch.where(2 * offset % side == 0, -0.5, -1.0).expand_as(entries)
+    return _Layout(places.flatten(), entries.flatten(), halves.flatten())

@@ -39,6 +39,11 @@ class Multinomial(Family):
     def _maximised(self, stats: Tensor) -> Multinomial:
         return self._with({"probability": _normalise(self.moments(stats).chunk(2, 1)[1])})
 
+    def _start(self, points: Tensor) -> Tensor:
+        stats = super()._start(points)
+        count, shares, sums = stats.tensor_split([1, 1 + points.shape[1]], 1)
+        return torch.cat([count, _normalise(shares), sums], 1)
+
     def _random_start(self, points: Tensor, generator: torch.Generator) -> Tensor:
         # Normalised exponential draws are Dirichlet(1).
         draws = torch.empty(points.shape, dtype=points.dtype).exponential_(generator=generator)

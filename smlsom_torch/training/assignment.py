@@ -52,16 +52,21 @@ class Ranked(NamedTuple):
         yield Share(self.x, self.weights * odds.sigmoid() * (odds > -10), second, first)
 
 
-def assign(family: Family, rows: Rows, log_weights: Tensor | None = None) -> Pass[Held]:
-    """Give each row to the node under which it is most likely, or, with weights, most probable."""
-    return Pass(rows, lambda: (Held(x, w, winners(family, x, log_weights)) for x, w in rows))
+def assign(family: Family, rows: Rows) -> Pass[Held]:
+    """Give each row to the node under which it is most likely."""
+    return Pass(rows, lambda: (Held(x, weights, winners(family, x)) for x, weights in rows))
+
+
+def owners(family: Family, rows: Rows, log_weights: Tensor | None = None) -> Tensor:
+    """Return the (N,) most likely nodes or, given their weights, the most probable."""
+    return torch.cat([winners(family, x, log_weights) for x, _ in rows])
 
 
 def winners(family: Family, x: Tensor, log_weights: Tensor | None = None) -> Tensor:
     """Return the (N,) best nodes of one chunk."""
-    found = []
-    for (part,) in blocks(family._row_width(), x):
-        scores = family.score(part)
+    found, (score, width) = [], family._scorer()
+    for (part,) in blocks(width, x):
+        scores = score(part)
         found.append((scores if log_weights is None else scores.add_(log_weights)).max(1).indices)
     return found[0] if len(found) == 1 else torch.cat(found)
 
@@ -109,8 +114,9 @@ def statistics(family: Family, held: Iterable[Held | Share], size: int, rows: Ro
 
 def cross_scores(family: Family, held: Iterable[Held], size: int, rows: Rows) -> Tensor:
     """Sum, as (M, M), the scores of each node's rows under every node."""
+    score, width = family._scorer()
     return rows.add(
-        group_sum(family.score(x) * weights[:, None], owner, size)
+        group_sum(score(x) * weights[:, None], owner, size)
         for part in held
-        for x, weights, owner in blocks(family._row_width(), *part)
+        for x, weights, owner in blocks(width, *part)
     )

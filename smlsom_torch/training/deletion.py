@@ -39,13 +39,13 @@ def find_heirs(state: Map, held: Iterable[Held], rows: Rows) -> tuple[Iterable[S
         Each row with its best other node, and the (M, M) sums of the scores of each node's
         rows under every node.
     """
-    family, size = state.family, len(state)
+    size, (score, width) = len(state), state.family._scorer()
 
     def rescore(part: Held) -> tuple[Share, Tensor]:
         sums = state.stats.new_zeros(size, size)
         heirs = []
-        for x, weights, owner in blocks(family._row_width(), *part):
-            scores = family.score(x)
+        for x, weights, owner in blocks(width, *part):
+            scores = score(x)
             sums += group_sum(scores * weights[:, None], owner, size)
             heirs.append(scores.scatter_(1, owner[:, None], -math.inf).max(1).indices)
         return Share(*part, torch.cat(heirs)), sums
@@ -98,10 +98,14 @@ def independent(order: np.ndarray, flow: np.ndarray, most: int) -> np.ndarray:
 
 
 def starved(sizes: np.ndarray, least_weight: float, least_nodes: int) -> np.ndarray:
-    """Mark the nodes too small to estimate, sparing the largest ``least_nodes`` that hold rows."""
+    """Mark the empty nodes, and those too small to estimate.
+
+    The larger half of the others, or ``least_nodes``, is spared: they may be large enough once
+    they have the rest's rows.
+    """
     doomed = sizes < least_weight
-    largest = np.argsort(-sizes, kind="stable")[:least_nodes]
-    doomed[largest] = sizes[largest] <= 0
+    spared = np.argsort(-sizes, kind="stable")[: max(least_nodes, (sizes > 0).sum() // 2)]
+    doomed[spared] = sizes[spared] <= 0
     return doomed
 
 

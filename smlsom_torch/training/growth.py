@@ -23,6 +23,7 @@ def grow(state: Map, rows: Rows, n_new: int, generator: torch.Generator) -> Map:
     owner = torch.cat([part.nodes[:, 0] for part in ranked])
     fit = torch.cat([part.scores[:, 0] + family.log_base(part.x) for part in ranked])
     best = fit.new_zeros(len(state)).scatter_reduce_(0, owner, fit, "amax", include_self=False)
+    best = best.maximum(best.sort().values[len(best) // 2])  # All rows of a wide node fit badly.
     odds = 2 * (best[owner] - fit).cpu().double().nan_to_num().add(1).log()
     if rows.weights is not None:
         odds += rows.weights.log()

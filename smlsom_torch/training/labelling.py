@@ -17,7 +17,7 @@ from smlsom_torch.training.deletion import classification_penalty, mixture_penal
 
 @dataclass(frozen=True)
 class Labelling:
-    """This rank's (N,) nodes, with what all ranks' rows say of the map.
+    """This rank's (N,) nodes and log densities, with what all ranks' rows say of the map.
 
     Attributes:
         wins: (M,) on the host, the weight of each node's rows.
@@ -25,6 +25,7 @@ class Labelling:
     """
 
     nodes: Tensor
+    densities: Tensor
     wins: np.ndarray
     centers: Tensor
     mdl: float
@@ -32,7 +33,7 @@ class Labelling:
 
 def label(model: ClusterMap, rows: Rows, as_mixture: bool) -> Labelling:
     """Give every row its node, and measure the map on all of them."""
-    projection, nodes = model.projection, []
+    projection, nodes, densities = model.projection, [], []
     wins = torch.zeros(model.n_nodes, dtype=rows.wide, device=rows.device)
     sums = wins.new_zeros(model.n_clusters, rows.source.shape[1])
     likelihood = wins.new_zeros(1)
@@ -47,7 +48,8 @@ def label(model: ClusterMap, rows: Rows, as_mixture: bool) -> Labelling:
             if as_mixture
             else joint.gather(1, node[:, None])[:, 0] - model.log_weights[node]
         )
-        likelihood += ((density + model._log_base(scaled, z)) * weights).sum(dtype=rows.wide)
+        densities.append(density + model._log_base(scaled, z))
+        likelihood += (densities[-1] * weights).sum(dtype=rows.wide)
         wins += group_sum(weights, node, model.n_nodes)
         weighted = scaled if rows.weights is None else scaled * weights[:, None]
         sums += group_sum(weighted, cluster, model.n_clusters)
@@ -55,11 +57,11 @@ def label(model: ClusterMap, rows: Rows, as_mixture: bool) -> Labelling:
     sizes = tally[1:] @ model.membership.to(rows.wide)
     centers = (sums / sizes.clamp(min=1e-30)[:, None]).to(rows.dtype)
     if projection.center.numel():
-        centers = centers * projection.scale + projection.center
+        centers = (centers * projection.scale + projection.center).nan_to_num()
     read = rows.ranks.read(tally)
     penalty = mixture_penalty if as_mixture else classification_penalty
     mdl = penalty(model.family, model.n_nodes, rows.total) - float(read[0])
-    return Labelling(torch.cat(nodes), read[1:], centers, mdl)
+    return Labelling(torch.cat(nodes), torch.cat(densities), read[1:], centers, mdl)
 
 
 def model_blocks(model: ClusterMap, rows: Rows) -> Iterator[tuple[Tensor, ...]]:

@@ -2,14 +2,51 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from smlsom_torch._numerics import blocks
+from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch.data.rows import Rows
 
 #: Above this many dimensions, rows are compared by direction.
 _FLAT_DIMENSIONS = 16
+#: The neighbours that a row is averaged with, and how often.
+SMOOTHING_NEIGHBOURS, SMOOTHING_STEPS = 8, 4
+
+
+class Neighbourhood:
+    """The nearest neighbours, among all ranks' rows, of every ``stride``-th row of this rank."""
+
+    def __init__(self, rows: Rows, stride: int = 1) -> None:
+        self._rows, self._stride = rows, stride
+        parts = rows.ranks.gather(rows.dense())
+        first = sum(len(part) for part in parts[: rows.ranks.rank])
+        self._mine = slice(first, first + len(rows), stride)
+        self._points = directions(torch.cat(parts))
+        # As many neighbours as a starting node has rows, so that their reach follows the map's.
+        n = len(self._points)
+        k = min(n - 1, max(SMOOTHING_NEIGHBOURS, round(math.sqrt(n) / 2)))
+        self._neighbours = nearest(self._points[self._mine], self._points, k + 1)[:, 1:]
+
+    def smoothed(self) -> Rows:
+        """Return the rows averaged with their closest neighbours. Needs a stride of 1."""
+        closest = self._neighbours[:, :SMOOTHING_NEIGHBOURS].contiguous()
+        points = smooth(self._points, self._rows.ranks.concatenate(closest), SMOOTHING_STEPS)
+        return self._rows.over(points[self._mine], self._rows.weights)
+
+    def flow(self, owner: Tensor, size: int) -> np.ndarray:
+        """Share out the neighbour pairs, near ones counting more, among pairs of (N,) nodes."""
+        rows, asked = self._rows, slice(None, None, self._stride)
+        pairs = owner[asked, None] * size + rows.ranks.concatenate(owner)[self._neighbours]
+        closeness = 1 / (3 + torch.arange(pairs.shape[1], dtype=rows.wide, device=rows.device))
+        weights = torch.cat([w for _, w in rows])[asked, None] * closeness
+        sums = rows.add([group_sum(weights.flatten(), pairs.flatten(), size**2)])
+        flow = rows.ranks.read(sums).astype(float).reshape(size, size)
+        return (flow + flow.T) / (2 * flow.sum())
 
 
 def directions(z: Tensor) -> Tensor:

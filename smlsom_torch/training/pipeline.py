@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypedDict
 
 import numpy as np
@@ -11,19 +12,24 @@ import torch
 from tqdm.auto import tqdm
 
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.data.sources import Stream
+from smlsom_torch.data.sources import Sparse, Stream
 from smlsom_torch.graph import lattice_shape
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.training import budget, sizing
 from smlsom_torch.training.assembly import Draft
-from smlsom_torch.training.assignment import given, prepared_family, statistics
+from smlsom_torch.training.assignment import prepared_family
 from smlsom_torch.training.em import refine
-from smlsom_torch.training.labelling import Labelling, label, model_blocks
+from smlsom_torch.training.labelling import Labelling, label
 from smlsom_torch.training.preparation import DIMENSIONS, SAMPLE_ROWS, Prepared, prepare
 from smlsom_torch.training.search import Search
 from smlsom_torch.training.settings import Settings
 from smlsom_torch.training.state import Map
+from smlsom_torch.training.stragglers import with_stragglers
 from smlsom_torch.training.trainer import Outcome, Trainer
+from smlsom_torch.training.warm import Warm, carry_over
+
+#: Is shown the map at the end of each cycle.
+Observer = Callable[[Map, Prepared], None]
 
 
 class Cycle(TypedDict):
@@ -55,17 +61,43 @@ def fit_map(
     settings: Settings,
     seed: int,
     previous: ClusterMap | None = None,
-    observe: Callable[[Map, Prepared], None] | None = None,
+    observe: Observer | None = None,
 ) -> Fit:
     """Fit a map to ``rows``, starting from the ``previous`` one if there is one."""
     if settings.least > rows.count:
         raise ValueError(
             f"n_clusters asks for {settings.least} clusters of {rows.count} rows. Lower it."
         )
+    with rows.ranks.fail_together():
+        if settings.family is None and isinstance(rows.source, Sparse):
+            raise ValueError(
+                "X is sparse, but Gaussian nodes centre their rows, which makes them dense. Use "
+                'a count family such as family="multinomial", or pass dense rows.'
+            )
     generator = torch.Generator().manual_seed((seed + 0x9E3779B1 * rows.ranks.rank) % 2**63)
     available = min(rows.ranks.exchange(budget.bytes_available(rows.device)))
     _check_request(rows, settings, available)
     sample = rows.sample(_sample_size(settings), generator).normalised()
+    fit = partial(_fit_sample, rows, settings, generator, available, observe)
+    first = fit(sample, previous)
+    if settings.method != "auto":
+        return first
+    enlarged = with_stragglers(sample, rows, first.labelling.densities)
+    if enlarged is None:
+        return first
+    second = fit(enlarged, first.model)
+    return replace(second, history=first.history + second.history)
+
+
+def _fit_sample(
+    rows: Rows,
+    settings: Settings,
+    generator: torch.Generator,
+    available: float,
+    observe: Observer | None,
+    sample: Rows,
+    previous: ClusterMap | None,
+) -> Fit:
     prepared = prepare(rows, sample, settings, generator)
     history: list[Cycle] = []
 
@@ -154,16 +186,9 @@ def _project(prepared: Prepared) -> Rows:
     return replace(prepared.sample, transform=prepared.projection).resident()
 
 
-def _carry_over(previous: ClusterMap, prepared: Prepared, trainer: Trainer) -> Map:
-    """Let the last model share out the sample, and estimate its nodes in the new space."""
-    sample = replace(prepared.sample, dtype=previous.log_weights.dtype)
-    parts = model_blocks(previous, sample)
-    owner = torch.cat([previous._joint(*previous._embed(x)).max(1).indices for x, _ in parts])
-    rows = prepared.rows if isinstance(trainer, Search) else _project(prepared)
-    stats = statistics(trainer.family, given(rows, owner), previous.n_nodes, rows)
-    state = Map(trainer.family, stats, previous.links.cpu().numpy())
-    state = state.without(rows.ranks.read(stats[:, 0]) <= 0)
-    return state.refitted(state.stats) if isinstance(trainer, Search) else state
+def _carry_over(previous: ClusterMap, prepared: Prepared, trainer: Trainer) -> Warm:
+    projected = prepared.rows if isinstance(trainer, Search) else _project(prepared)
+    return carry_over(previous, prepared.sample, projected, trainer.family)
 
 
 def _label_all(

@@ -54,7 +54,8 @@ def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Gener
         return _prepare_sample(sample, pilot, center, settings, like)
     # The published method sees the user's units, unless their squares would not fit the type.
     reach = max(float((pilot - center).abs().max()), rows.magnitude * 1e-7) or 1.0
-    unit = 1.0 if 1e-6 < reach < 1e6 else max(reach, torch.finfo(rows.dtype).tiny)
+    reach = min(max(reach, torch.finfo(rows.dtype).tiny), torch.finfo(rows.dtype).max)
+    unit = 1.0 if 1e-6 < reach < 1e6 else reach
     limit = torch.tensor(max(reach / unit, 1.0) * 1e8)
     projection = Projection(like, center=center, scale=torch.full_like(center, unit), limit=limit)
     if isinstance(settings.reduce, int):

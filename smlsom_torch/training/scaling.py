@@ -13,7 +13,7 @@ _UNIT_RATIO = 4.0
 #: A block of identical rows is a cluster of its own from this share of the rows on.
 _BLOCK_SHARE = 0.05
 #: Far rows are a cluster, not outliers, if each has this many close companions.
-_COMPANIONS = 4
+COMPANIONS = 4
 
 
 def radii(pilot: Tensor) -> tuple[Tensor, float]:
@@ -69,4 +69,4 @@ def repeated_rows(pilot: Tensor) -> Tensor:
 def isolated(far: Tensor, reach: float) -> Tensor:
     """Tell which of the (F, D) far rows have too few others within ``reach``."""
     distances = torch.cdist(far, far, compute_mode="donot_use_mm_for_euclid_dist")
-    return (distances <= reach).sum(1) <= _COMPANIONS
+    return (distances <= reach).sum(1) <= COMPANIONS

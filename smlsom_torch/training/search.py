@@ -12,14 +12,17 @@ import torch
 from smlsom_torch.families import Family
 from smlsom_torch.families.handover import Handover, Share
 from smlsom_torch.training import deletion
-from smlsom_torch.training.assignment import Pass, Ranked, assign, rank_nodes, statistics
+from smlsom_torch.training.alignment import align
+from smlsom_torch.training.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
 from smlsom_torch.training.em import expect
 from smlsom_torch.training.growth import grow
 from smlsom_torch.training.links import relink
-from smlsom_torch.training.merging import divergence_tree, join_by_neighbours
+from smlsom_torch.training.merging import divergence_tree, join
+from smlsom_torch.training.neighbours import Neighbourhood
 from smlsom_torch.training.start import start_map
 from smlsom_torch.training.state import Map
 from smlsom_torch.training.trainer import Outcome, Trainer
+from smlsom_torch.training.warm import Warm
 
 #: Cycles without a shorter code after which the walk down the node counts ends.
 PATIENCE = 2
@@ -33,7 +36,6 @@ CROWDED = 0.7
 WHOLE = 0.85
 #: The dispersion above which rows do not follow their nodes' distributions.
 GAUSSIAN_MISFIT, COUNT_MISFIT = 1.2, 1.5
-DEBUG = []
 
 
 class Measured(NamedTuple):
@@ -63,14 +65,16 @@ class Search(Trainer):
     capacity: int = 1
     richer: Family | None = None
 
-    def fit(self, warm: Map | None = None) -> Outcome:
+    def fit(self, warm: Warm | None = None) -> Outcome:
         """Shrink from a map that proves large enough, then join its nodes into clusters."""
         size = self.n_start
         if warm is None:
             state = start_map(self.family, self.rows, self.size, self.settings, self.generator)
             state = self._settle(self._sweep(state), 1)
+        elif followed := self._follow(warm):
+            return followed
         else:
-            state, size = warm, min(self.capacity, max(size, len(warm)))
+            state, size = warm.state, min(self.capacity, max(size, len(warm.state)))
         while True:
             found = self._search(self._grown(state, size), size)
             state = found.state
@@ -86,11 +90,35 @@ class Search(Trainer):
                 # Nodes that hardly join are no tiles. They may misfit by holding two clusters.
                 probed = self._probe(found, size)
                 outcome = outcome if probed is found else self._cluster(probed)
-            if outcome.advice or not self._is_crowded(outcome, size):
+            if outcome.advice and size < self.capacity:
+                # Overdispersion stays whatever the map's size. Misfit that a larger map
+                # mends came from nodes that held several clusters.
+                larger = self._shrink(self._grown(state, min(2 * size, self.capacity)))
+                if larger.misfit - 1 > (found.misfit - 1) / 2:
+                    return outcome
+                state = larger.state
+            elif outcome.advice or not self._is_crowded(outcome, size):
                 return outcome
-            if size >= self.capacity:
+            elif size >= self.capacity:
                 return replace(outcome, advice=self._crowding_advice(outcome, size))
             size = min(2 * size, self.capacity)
+
+    def _follow(self, warm: Warm) -> Outcome | None:
+        """Keep the last fit's tiles if they still serve, and judge only how they are joined."""
+        if (
+            warm.clusters is None
+            or not self.settings.merge
+            or len(warm.state) < self.settings.least
+        ):
+            return None
+        measured = self._measure(replace(warm.state, mdl=self._settle(warm.state, 1).mdl))
+        if not (misfit := self._misfit(measured)):
+            return None
+        state = self._widely_linked(measured.state, misfit, measured.ranked)
+        flow = Neighbourhood(self.rows, stride=1 + self.rows.count // 3000).flow(
+            warm.owner, len(state)
+        )
+        return Outcome(state, state.log_weights, *join(flow, state.links, warm.clusters))
 
     def _search(self, state: Map, size: int) -> Found:
         found = self._shrink(state)
@@ -101,7 +129,7 @@ class Search(Trainer):
         return found._replace(state=settled) if settled.mdl < found.state.mdl else found
 
     def _converted(self, state: Map, family: Family) -> Map:
-        held = assign(state.family, self.rows, state.log_weights)
+        held = given(self.rows, owners(state.family, self.rows, state.log_weights))
         return replace(state, family=family).refitted(
             statistics(family, held, len(state), self.rows)
         )
@@ -192,7 +220,6 @@ class Search(Trainer):
         family, rows = measured.state.family, self.rows
         total = rows.add(s.weights @ family._dispersion(s.x, s.owner) for s in measured.shares)
         dispersion = float(rows.ranks.read(total)) / rows.total
-        DEBUG.append(round(dispersion, 2))
         # Three standard errors of that mean for Gaussian rows.
         noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
         limit = max(GAUSSIAN_MISFIT if family._euclidean else COUNT_MISFIT, 1 + noise)
@@ -205,11 +232,8 @@ class Search(Trainer):
     def _cluster(self, found: Found) -> Outcome:
         state, dispersion = found
         if dispersion and self.settings.merge and len(state) > 1:
-            # Overdispersed rows have a wider spread of log-likelihoods, and h follows it.
-            ranked = rank_nodes(state.family, state.log_weights, self.rows)
-            state = relink(state, ranked, self.rows, self.settings.beta * math.sqrt(dispersion))
-            state, tree, n_clusters = join_by_neighbours(state, self.rows)
-            return Outcome(state, state.log_weights, tree, n_clusters)
+            state, flow = align(self._widely_linked(state, dispersion), self.rows)
+            return Outcome(state, state.log_weights, *join(flow, state.links))
         advice = ""
         if dispersion and state.family._remedy:
             advice = (
@@ -219,6 +243,13 @@ class Search(Trainer):
             )
         tree = divergence_tree(state, self.rows)
         return Outcome(state, state.log_weights, tree, len(state), advice)
+
+    def _widely_linked(
+        self, state: Map, dispersion: float, ranked: Pass[Ranked] | None = None
+    ) -> Map:
+        """Relink with the wider spread that log-likelihoods have when rows misfit."""
+        ranked = ranked or rank_nodes(state.family, state.log_weights, self.rows)
+        return relink(state, ranked, self.rows, self.settings.beta * math.sqrt(dispersion))
 
     def _is_crowded(self, outcome: Outcome, size: int) -> bool:
         wanted = size < 2 * self.settings.most

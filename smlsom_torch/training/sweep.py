@@ -68,7 +68,7 @@ def _draw(pool: Rows, size: int, generator: torch.Generator) -> Tensor:
 
 def sweep(state: Map, batches: Iterator[Batch], rows: Rows) -> Map:
     """Move each batch's winners, and their neighbours within its radius, toward it."""
-    family, stats = state.family, state.stats
+    family, stats = state.family, state.stats.to(rows.dtype)  # A sweep needs no more precision.
     hops = torch.as_tensor(hop_distances(state.links), device=rows.device)
     sizes = stats[:, :1].clone()
     for x, rate, radius in batches:
@@ -76,11 +76,11 @@ def sweep(state: Map, batches: Iterator[Batch], rows: Rows) -> Map:
         log_kept, weights = step_weights(family._sweep_rates(x, near * rate))
         # Ranks' batches are simultaneous, so their rows share what the old moments lose.
         log_kept = rows.ranks.sum(log_kept)
-        batch = rows.ranks.sum(family._statistics(x, weights)).to(stats.dtype)
+        batch = rows.ranks.sum(family._statistics(x, weights))
         batch *= sizes / batch[:, :1].clamp(min=1e-20)
-        stats = batch.lerp_(stats, log_kept.exp().to(stats.dtype)[:, None])
+        stats = batch.lerp_(stats, log_kept.exp()[:, None])
         family = family._moved(stats)
-    return Map(family, stats, state.links)
+    return Map(family, stats.to(rows.wide), state.links)
 
 
 def step_weights(rates: Tensor) -> tuple[Tensor, Tensor]:

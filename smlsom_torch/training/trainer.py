@@ -16,7 +16,7 @@ from smlsom_torch.families import Family
 from smlsom_torch.families.handover import Handover
 from smlsom_torch.graph import lattice_links, lattice_shape
 from smlsom_torch.training import deletion
-from smlsom_torch.training.assignment import Held, Pass, assign, statistics
+from smlsom_torch.training.assignment import Held, Pass, assign, cross_scores, statistics
 from smlsom_torch.training.growth import grow
 from smlsom_torch.training.links import cut_links, weakness
 from smlsom_torch.training.merging import divergence_tree
@@ -24,6 +24,10 @@ from smlsom_torch.training.settings import Settings
 from smlsom_torch.training.start import start_map
 from smlsom_torch.training.state import Map
 from smlsom_torch.training.sweep import draw_batches, start_radius, sweep
+from smlsom_torch.training.warm import Warm
+
+#: The most reassignments after the last cycle.
+FINAL_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,12 @@ class Trainer:
         #: The part of the rows' code length that no map changes.
         self._constant = -float(self.rows.ranks.read(base)) - self.offset * self.rows.total
 
-    def fit(self, warm: Map | None = None) -> Outcome:
+    def fit(self, warm: Warm | None = None) -> Outcome:
         """Run cycles until the map no longer changes."""
         if warm is None:
             state = start_map(self.family, self.rows, self.size, self.settings, self.generator)
         else:
-            state = grow(warm, self.pool, self.n_start - len(warm), self.generator)
+            state = grow(warm.state, self.pool, self.n_start - len(warm.state), self.generator)
         if self.settings.method == "fixed":
             return self._conclude(self._fit_fixed(state))
         while True:
@@ -82,6 +86,7 @@ class Trainer:
             self.report(state)
             if np.array_equal(state.links, before.links):
                 break
+        state = self._converge(state)
         stuck = len(state) == self.n_start > max(self.settings.least, 2)
         advice = (
             f"The map kept all of its {len(state)} nodes, so it may have started too small. "
@@ -127,16 +132,29 @@ class Trainer:
                 return state.refitted(stats), held
             state = state.without(doomed)
 
+    def _converge(self, state: Map) -> Map:
+        """Reassign and re-estimate, so that the last sweep's noise does not stay in the result."""
+        for _ in range(FINAL_STEPS):
+            before, state = state, self._reestimate(state)[0]
+            if len(state) == len(before) and self.rows.ranks.read(
+                (state.stats == before.stats).all()
+            ):
+                break
+        return self._scored(state)
+
+    def _scored(self, state: Map) -> Map:
+        sums = cross_scores(state.family, assign(state.family, self.rows), len(state), self.rows)
+        return replace(
+            state, mdl=self._length(state, float(self.rows.ranks.read(sums.diagonal().sum())))
+        )
+
     def _fit_fixed(self, state: Map) -> Map:
         state = self._sweep(state)
         stats = statistics(state.family, assign(state.family, self.rows), len(state), self.rows)
         # A node with too few rows stays where the sweep left it, at next to no weight.
         enough = stats[:, :1] >= state.family._least_weight()
         state = state.refitted(torch.where(enough, stats, state.stats * 1e-9))
-        _, sums = deletion.find_heirs(state, assign(state.family, self.rows), self.rows)
-        state = replace(
-            state, mdl=self._length(state, float(self.rows.ranks.read(sums.diagonal().sum())))
-        )
+        state = self._scored(state)
         self.report(state)
         return state
 

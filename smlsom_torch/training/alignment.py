@@ -1,0 +1,41 @@
+"""Moving the borders between nodes into the sparse places of the neighbour graph."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.training.assignment import given, owners, prepared_family, statistics
+from smlsom_torch.training.neighbours import Neighbourhood
+from smlsom_torch.training.sizing import default_gaussian
+from smlsom_torch.training.state import Map
+
+#: Batch sweeps on the smoothed rows.
+SWEEPS = 4
+
+
+def align(state: Map, rows: Rows) -> tuple[Map, np.ndarray]:
+    """Refit the nodes so that near neighbours tend to share one.
+
+    Returns:
+        The map, estimated from the rows as they are, and the (M, M) flow between its nodes.
+    """
+    size, neighbourhood = len(state), Neighbourhood(rows)
+    owner = _sweep(owners(state.family, rows), size, neighbourhood.smoothed())
+    stats = statistics(state.family, given(rows, owner), size, rows)
+    empty = rows.ranks.read(stats[:, 0]) <= 0
+    aligned = state.without(empty, stats)
+    flow = neighbourhood.flow(owner, size)[np.ix_(~empty, ~empty)]
+    return replace(aligned.refitted(aligned.stats), mdl=state.mdl), flow
+
+
+def _sweep(owner: Tensor, size: int, smoothed: Rows) -> Tensor:
+    kind = default_gaussian(smoothed.count, smoothed.source.shape[1])
+    family = prepared_family(kind, smoothed, regularised=True)
+    for _ in range(SWEEPS):
+        stats = statistics(family, given(smoothed, owner), size, smoothed)
+        owner = owners(family._fitted(stats), smoothed, stats[:, 0].log().to(smoothed.dtype))
+    return owner
