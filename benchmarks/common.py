@@ -49,7 +49,9 @@ def load(name: str, folder: Path | None) -> dict[str, np.ndarray]:
     """Read a set's arrays, with half floats widened, or generate a stand-in."""
     if folder is not None:
         with np.load(folder / f"{name}.npz") as file:
-            return {k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in file.items()}
+            return {
+                k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in file.items()
+            }
     n, d, k = STAND_INS[name]
     x, y = planted(n + n // 6, d, k)
     print(f"({name} is a generated stand-in: pass --data for the real set)")

@@ -14,7 +14,7 @@ import numpy as np
 def build_tree(
     affinity: np.ndarray, sizes: np.ndarray, cost: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Join greedily the two groups with the most summed affinity for the ``cost`` of their sizes."""
+    """Keep joining the two groups with the most affinity for the ``cost`` of their sizes."""
     affinity, sizes = affinity.astype(float), sizes.astype(float)
     merit = affinity / cost(sizes[:, None], sizes)
     np.fill_diagonal(merit, -1)

@@ -88,7 +88,7 @@ def _numeric_array(data: Any, names: list[Any] | None) -> np.ndarray:
         )
     if isinstance(data, list | tuple):
         data = [row.tolist() if isinstance(row, Tensor) else row for row in data]
-    elif np.ma.isMaskedArray(data):
+    elif isinstance(data, np.ma.MaskedArray):
         data = data.astype(float).filled(np.nan)
     try:
         array = data if isinstance(data, np.memmap) else np.asarray(data)

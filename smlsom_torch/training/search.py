@@ -74,7 +74,9 @@ class Search(Trainer):
         elif followed := self._follow(warm):
             return followed
         else:
-            state, size = warm.state, min(self.capacity, max(size, len(warm.state)))
+            # A shared covariance starts afresh: the last one would absorb a cluster's split.
+            state = replace(warm.state, family=self.family._moved(warm.state.stats))
+            size = min(self.capacity, max(size, len(warm.state)))
         while True:
             found = self._search(self._grown(state, size), size)
             state = found.state

@@ -1,0 +1,67 @@
+"""What each part of the default method pays: mean ARI with that part switched off."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score as ari
+
+from benchmarks.common import parser, table
+from benchmarks.sets import FIVE, Labelled, few_classes, labelled, touching
+from smlsom_torch import SMLSOMTorch
+
+#: Arguments to pass, and values to replace under ``smlsom_torch.training``.
+VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "The defaults": ({}, {}),
+    "No joining": ({"merge": False}, {}),
+    "Always joining": ({}, {"search.Search._misfit": lambda *_: 1.2}),
+    "No alignment on smoothed rows": ({}, {"alignment.SWEEPS": 0}),
+    "Distances in place of directions": ({}, {"neighbours._FLAT_DIMENSIONS": 10**6}),
+    "No preference for small joins": ({}, {"merging.BALANCE": 0.0}),
+    "16 dimensions": ({"reduce": 16}, {}),
+    "Diagonal covariances": ({"covariance_type": "diag"}, {}),
+    "No soft-to-hard sweep": ({"sweep_samples": 1}, {}),
+    "Stop at the first failure, no regrowth": (
+        {},
+        {"search.PATIENCE": 0, "search.Search._probe": lambda _, found, __: found},
+    ),
+}
+
+
+def score(sets: list[Labelled], seeds: int, **options: Any) -> float:
+    fits = (
+        (y, SMLSOMTorch(random_state=s, **options).fit(x)) for x, y in sets for s in range(seeds)
+    )
+    return float(np.mean([ari(y, model.labels_) for y, model in fits]))
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--seeds", type=int, default=2)
+    args = options.parse_args()
+    warnings.simplefilter("ignore")
+    groups = {
+        "Five sets": [labelled(name, args.data) for name in FIVE],
+        "Subsets": [data for _, data in few_classes(args.data, seed=0)][:8],
+        "Touching 2-d": [touching(k, seed=0) for k in (20, 40)],
+    }
+
+    def line(name: str) -> list[Any]:
+        arguments, replacements = VARIANTS[name]
+        with ExitStack() as stack:
+            for target, value in replacements.items():
+                stack.enter_context(patch(f"smlsom_torch.training.{target}", value))
+            scores = (
+                score(sets, args.seeds, device=args.device, **arguments) for sets in groups.values()
+            )
+            return [name, *scores]
+
+    table(["Variant", *groups], map(line, VARIANTS))
+
+
+if __name__ == "__main__":
+    main()
