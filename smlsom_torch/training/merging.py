@@ -18,7 +18,7 @@ from smlsom_torch.tree import build_tree
 #: How strongly joins of small groups are preferred to joins of large ones.
 BALANCE = 16.0
 #: The worth of more clusters, against the neighbours that they separate.
-DETAIL = 0.115
+DETAIL = 0.125
 #: The merit by which a new clustering must beat the last fit's to replace it.
 LOYALTY = 0.015
 

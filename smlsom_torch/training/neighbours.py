@@ -30,7 +30,8 @@ class Neighbourhood:
         # As many neighbours as a starting node has rows, so that their reach follows the map's.
         n = len(self._points)
         k = min(n - 1, max(SMOOTHING_NEIGHBOURS, round(math.sqrt(n) / 2)))
-        self._neighbours = nearest(self._points[self._mine], self._points, k + 1)[:, 1:]
+        found = nearest(self._points[self._mine], self._points, k + 1)
+        self._neighbours, self._distances = (part[:, 1:] for part in found)
 
     def smoothed(self) -> Rows:
         """Return the rows averaged with their closest neighbours. Needs a stride of 1."""
@@ -39,11 +40,17 @@ class Neighbourhood:
         return self._rows.over(points[self._mine], self._rows.weights)
 
     def flow(self, owner: Tensor, size: int) -> np.ndarray:
-        """Share out the neighbour pairs, near ones counting more, among pairs of (N,) nodes."""
+        """Share out the neighbour pairs among the pairs of the rows' (N,) nodes.
+
+        A row's first neighbours count most. Pairs also count by their length, so that a diffuse
+        region weighs by its extent, and does not pass for a small group that is cheap to join.
+        """
         rows, asked = self._rows, slice(None, None, self._stride)
         pairs = owner[asked, None] * size + rows.ranks.concatenate(owner)[self._neighbours]
         closeness = 1 / (3 + torch.arange(pairs.shape[1], dtype=rows.wide, device=rows.device))
-        weights = torch.cat([w for _, w in rows])[asked, None] * closeness
+        weights = (
+            torch.cat([w for _, w in rows])[asked, None] * closeness * (self._distances + 1e-6)
+        )
         sums = rows.add([group_sum(weights.flatten(), pairs.flatten(), size**2)])
         flow = rows.ranks.read(sums).astype(float).reshape(size, size)
         return (flow + flow.T) / (2 * flow.sum())
@@ -61,8 +68,8 @@ def directions(z: Tensor) -> Tensor:
     return z / lengths.clamp(min=lengths.mean() / 3 + 1e-20)
 
 
-def nearest(queries: Tensor, points: Tensor, k: int) -> Tensor:
-    """Return each query's ``k`` nearest points, closest first, as (Q, k) positions.
+def nearest(queries: Tensor, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Return the (Q, k) positions and distances of each query's nearest points, closest first.
 
     Selecting among N points costs more than measuring them. So the points are dealt into many
     small bins, and only the best of each bin competes; two neighbours seldom share a bin.
@@ -73,13 +80,15 @@ def nearest(queries: Tensor, points: Tensor, k: int) -> Tensor:
     keys = torch.cat([points, points.square().sum(1, keepdim=True) / -2], 1)
     filler = points.new_zeros(depth * n_bins - len(points), points.shape[1])
     keys = torch.cat([keys, pad(filler, (0, 1), value=-1e30)]).T.contiguous()
-    found = []
+    found, best = [], []
     for (part,) in blocks(keys.shape[1] // 4, pad(queries, (0, 1), value=1.0)):
         closeness = (part @ keys).view(-1, depth, n_bins)
-        bins = closeness.amax(1).topk(k, 1).indices
+        values, bins = closeness.amax(1).topk(k, 1)
         level = closeness.gather(2, bins[:, None].expand(-1, depth, -1)).max(1).indices
         found.append(level * n_bins + bins)
-    return torch.cat(found)
+        best.append(values)
+    squared = queries.square().sum(1, keepdim=True) - 2 * torch.cat(best)
+    return torch.cat(found), squared.clamp(min=0).sqrt()
 
 
 def smooth(points: Tensor, neighbours: Tensor, steps: int) -> Tensor:
