@@ -1,0 +1,75 @@
+"""Seeded data with known clusters, and a way to run code in a process of its own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+COUNT_FAMILIES = [
+    "multinomial",
+    "poisson",
+    "negative_binomial",
+    "zero_inflated_poisson",
+    "bernoulli",
+]
+COVARIANCES = ["full", "tied", "diag", "spherical", "identity"]
+
+
+def host(values):
+    return values.cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)
+
+
+def ari(a, b):
+    return adjusted_rand_score(host(a), host(b))
+
+
+def blobs(sizes=(150,) * 4, d=8, gap=14.0, seed=0):
+    """Unit Gaussians, no two of whose centres are closer than ``gap``."""
+    rng = np.random.default_rng(seed)
+    centers = rng.normal(size=(len(sizes), d))
+    if len(sizes) > 1:
+        distances = np.linalg.norm(centers[:, None] - centers, axis=2)
+        centers *= gap / distances[distances > 0].min()
+    y = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    return (centers[y] + rng.normal(size=(len(y), d))).astype(np.float32), y
+
+
+def curved(k=4, each=500, d=48, seed=0):
+    """Classes that each lie on a bent sheet, so that no one Gaussian fits them."""
+    rng = np.random.default_rng(seed)
+    parts = []
+    for _ in range(k):
+        sheet = np.sin(rng.normal(size=(each, 4)) @ rng.normal(size=(4, d)) * 0.6)
+        noise = rng.normal(size=(each, d)) * rng.uniform(0.05, 0.4, (each, 1))
+        parts.append(rng.normal(size=d) * 0.8 + sheet + noise)
+    return np.concatenate(parts).astype(np.float32), np.repeat(np.arange(k), each)
+
+
+def counts(family, n=900, d=20, k=3, seed=0):
+    rng = np.random.default_rng(seed)
+    y = rng.integers(k, size=n)
+    rates = rng.lognormal(1.5, 1.0, (k, d))[y]
+    if family == "multinomial":
+        return rng.multinomial(rng.integers(40, 90, n), rates / rates.sum(1, keepdims=True)), y
+    if family == "bernoulli":
+        return (rng.random((n, d)) < rng.choice([0.05, 0.95], (k, d))[y]).astype(int), y
+    if family == "negative_binomial":
+        return rng.negative_binomial(4, 4 / (4 + rates)), y
+    kept = rng.random((n, d)) < (0.75 if family == "zero_inflated_poisson" else 1)
+    return rng.poisson(rates) * kept, y
+
+
+def run_python(*arguments, timeout=240):
+    """Run Python from the repository's root, and return what it printed."""
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=Path(__file__).parent.parent,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert result.returncode == 0, result.stderr[-4000:]
+    return result.stdout
