@@ -1,0 +1,27 @@
+# Each target sets up the environment that it needs, in .venv.
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN := .venv/bin
+TORCH := torch==2.13.0
+
+.PHONY: test demo notebooks
+
+test: .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --device $(DEVICE)
+
+demo: .venv/has-demo
+	$(BIN)/python examples/demo.py
+
+notebooks: .venv/has-notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter nbconvert --to notebook --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+# torch goes first and pinned, so that no other package picks its version.
+.venv/has-%: pyproject.toml
+	test -d .venv || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet $(TORCH)
+	$(BIN)/pip install --quiet $(TORCH) --editable ".[$*]"
+	touch $@

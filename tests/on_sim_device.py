@@ -1,0 +1,52 @@
+"""Fits on the simulated device, which needs a process of its own. Prints what they cost."""
+
+import json
+import tempfile
+
+import torch
+from samples import COUNT_FAMILIES, ari, blobs, counts, curved
+from sim_device import simulated_device
+
+from smlsom_torch import SMLSOMTorch, _numerics
+
+CASES = {
+    "auto": (blobs(d=100), {}),
+    "auto in 2-d": (blobs(d=2), {}),
+    "auto, joined": (curved(), {}),
+    "paper": (blobs(d=2), {"method": "paper"}),
+    "paper, many steps": (blobs(d=2), {"method": "paper", "batch_size": 6}),
+    "paper, em": (blobs(d=2), {"method": "paper", "em_steps": 2, "init": "random"}),
+    **{family: (counts(family, n=400), {"family": family}) for family in COUNT_FAMILIES},
+}
+
+
+def measure(x, y, options):
+    with simulated_device(float64=False) as (device, waits):
+        x = torch.as_tensor(x, dtype=torch.float32).to(device)
+        waits.clear()
+        model = SMLSOMTorch(random_state=0, **options).fit(x)
+        total = waits.total()
+        assert (
+            model.labels_.device == model.predict_proba(x).device == model.cut(1).device == device
+        )
+        return {"ari": ari(y, model.labels_), "waits": total / len(model.history_)}
+
+
+def uploads(n_chunks):
+    """Count the uploads of a prediction on host rows, by a model loaded onto the device."""
+    x = blobs((250,) * 4)[0].astype(float)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        simulated_device(float64=False) as (device, waits),
+    ):
+        SMLSOMTorch(device=device, random_state=0).fit(x).save(f"{folder}/model.pt")
+        model = SMLSOMTorch.load(f"{folder}/model.pt", device=device)
+        _numerics.CHUNK["accelerator"] = x.size
+        waits.clear()
+        model.predict(x.repeat(n_chunks, 0))
+        return waits["upload"]
+
+
+if __name__ == "__main__":
+    results = {name: measure(*data, options) for name, (data, options) in CASES.items()}
+    print(json.dumps({"fits": results, "uploads": [uploads(1), uploads(7)]}))

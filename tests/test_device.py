@@ -1,0 +1,26 @@
+"""Placement and host waits, on a simulated device without float64."""
+
+import json
+
+import pytest
+from samples import run_python
+
+
+@pytest.fixture(scope="module")
+def report():
+    return json.loads(run_python("tests/on_sim_device.py"))
+
+
+def test_every_fit_finds_its_clusters_within_thirty_waits_a_cycle(report):
+    assert len(report["fits"]) == 11
+    for name, fit in report["fits"].items():
+        assert fit["ari"] > 0.95, name
+        assert fit["waits"] <= 30, name
+
+
+def test_waits_do_not_grow_with_the_steps_of_a_sweep(report):
+    assert report["fits"]["paper, many steps"]["waits"] <= report["fits"]["paper"]["waits"] + 2
+
+
+def test_host_rows_cost_one_upload_a_chunk(report):
+    assert report["uploads"] == [1, 7]

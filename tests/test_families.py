@@ -1,0 +1,100 @@
+"""One contract for every family."""
+
+import numpy as np
+import pytest
+import reference
+import torch
+from samples import COUNT_FAMILIES, blobs, counts, host
+
+from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.data.rows import read_rows
+from smlsom_torch.families import BUILT_IN, handover
+from smlsom_torch.families import gaussian_tied as tied
+from smlsom_torch.training import deletion
+from smlsom_torch.training.assignment import given, prepared_family, statistics
+from smlsom_torch.training.links import weakness
+from smlsom_torch.training.state import Map
+
+SIZE = 5
+
+
+@pytest.fixture(params=BUILT_IN)
+def kind(request):
+    return request.param
+
+
+def sample(kind):
+    """Rows and a partition into five nodes, each of which mixes the clusters a little."""
+    if kind in COUNT_FAMILIES:
+        x, y = counts(kind, n=600, d=5)
+        x[::50] = 0
+    else:
+        x, y = blobs((200,) * 3, d=3, gap=3)
+    rng = np.random.default_rng(0)
+    return x.astype(float), np.where(rng.random(600) < 0.4, rng.integers(SIZE, size=600), y)
+
+
+def fitted(kind, x, labels, device, weights=None):
+    rows = read_rows(x, weights, BUILT_IN[kind].support, device, Ranks())
+    family = prepared_family(BUILT_IN[kind](), rows, regularised=False)
+    held = list(given(rows, torch.as_tensor(labels, device=device)))
+    stats = statistics(family, held, labels.max() + 1, rows)
+    return Map(family._fitted(stats), stats, ~np.eye(len(stats), dtype=bool)), held, rows
+
+
+def test_log_likelihood_equals_scipy(kind, device64):
+    x, labels = sample(kind)
+    state, _, rows = fitted(kind, x, labels, device64)
+    ours = host(state.family.log_likelihood(rows.dense()))
+    np.testing.assert_allclose(ours, reference.scores(kind, x, labels), rtol=1e-7, atol=1e-8)
+
+
+def test_statistics_add_over_chunks_and_match_dense_weights(kind, device64):
+    x, labels = sample(kind)
+    state, _, _ = fitted(kind, x, labels, device64)
+    halves = [fitted(kind, x[s], labels[s], device64)[0] for s in (slice(250), slice(250, None))]
+    torch.testing.assert_close(halves[0].stats + halves[1].stats, state.stats)
+    x, one_hot = (torch.as_tensor(v, device=device64) for v in (x, np.eye(SIZE)[labels]))
+    torch.testing.assert_close(state.family._statistics(x, one_hot), state.stats)
+    torch.testing.assert_close(one_hot.T @ state.family.features(x), state.stats[:, 1:])
+    assert state.family._width(x.shape[1]) == state.stats.shape[1]
+
+
+def test_a_weight_is_a_number_of_copies(kind, device64):
+    x, labels = sample(kind)
+    weights = np.arange(len(x)) % 3
+    weighted, _, rows = fitted(kind, x, labels, device64, weights)
+    copied, _, _ = fitted(kind, x.repeat(weights, 0), labels.repeat(weights), device64)
+    torch.testing.assert_close(weighted.stats, copied.stats)
+    torch.testing.assert_close(*(s.family.score(rows.dense()) for s in (weighted, copied)))
+
+
+def test_degrees_of_freedom(kind, device64):
+    x, labels = sample(kind)
+    family = fitted(kind, x, labels, device64)[0].family
+    assert family.degrees_of_freedom(4) == reference.degrees_of_freedom(kind, 4, x.shape[1])
+
+
+@pytest.mark.parametrize("slab", [handover.SLAB, 20])
+def test_link_weakness_and_every_deletion_equal_the_reference(kind, slab, device64, monkeypatch):
+    monkeypatch.setattr(handover, "SLAB", slab)
+    monkeypatch.setattr(tied, "SLAB", slab)
+    x, labels = sample(kind)
+    state, held, rows = fitted(kind, x, labels, device64)
+    shares, sums = deletion.find_heirs(state, held, rows)
+
+    pairs = [[reference.weakness(kind, x, labels, a, b) for b in range(SIZE)] for a in range(2)]
+    np.testing.assert_allclose(weakness(host(sums / state.stats[:, :1]))[:2], pairs, atol=1e-7)
+
+    passed = handover.Handover(state.family, state.stats, rows, shares)
+    ours = reference.mdl(kind, x, labels) + deletion.classification_changes(state, passed)
+    theirs = [reference.mdl_without(kind, x, labels, node) for node in range(SIZE)]
+    np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["negative_binomial", "zero_inflated_poisson"])
+def test_underdispersed_and_empty_columns_fall_back_on_poisson(kind, device64):
+    x = np.random.default_rng(0).binomial(6, [0.7, 0.9, 0], (200, 3)).astype(float)
+    state, _, rows = fitted(kind, x, np.zeros(200, int), device64)
+    poisson = reference.log_likelihood("poisson", x.mean(0), x)
+    np.testing.assert_allclose(host(state.family.log_likelihood(rows.dense()))[:, 0], poisson)

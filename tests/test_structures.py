@@ -1,0 +1,68 @@
+"""Lattices, trees, grouped sums and neighbours, against SciPy and brute force."""
+
+import numpy as np
+import pytest
+import torch
+from samples import ari
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import pdist, squareform
+
+from smlsom_torch._numerics import group_outer
+from smlsom_torch.data.ranks import wire_device
+from smlsom_torch.graph import hop_distances, lattice_links, remove_nodes
+from smlsom_torch.training.neighbours import nearest
+from smlsom_torch.tree import build_tree, cut_tree, prune_tree
+
+
+@pytest.mark.parametrize(("lattice", "degree", "links"), [("hex", 6, 16), ("rect", 4, 12)])
+def test_a_three_by_three_lattice(lattice, degree, links):
+    adjacent = lattice_links(3, 9, lattice)
+    assert (adjacent == adjacent.T).all()
+    assert (adjacent[4].sum(), adjacent.sum()) == (degree, 2 * links)
+
+
+def test_hop_distances_equal_scipys_also_between_components():
+    links = np.triu(np.random.default_rng(0).random((30, 30)) < 0.06, 1)
+    hops = hop_distances(links | links.T)
+    assert np.isinf(hops).any()
+    np.testing.assert_array_equal(hops, shortest_path(links, directed=False))
+
+
+def test_deleting_nodes_links_their_neighbours():
+    chain = lattice_links(5, 5, "rect")
+    doomed = np.array([False, True, True, False, False])
+    np.testing.assert_array_equal(remove_nodes(chain, doomed), lattice_links(3, 3, "rect"))
+
+
+def test_the_tree_equals_scipys_average_linkage_also_when_pruned():
+    distances = pdist(np.random.default_rng(0).random((25, 2)))
+    tree = build_tree(2 - squareform(distances), np.ones(25), np.multiply)
+    keep = np.arange(25) % 3 > 0
+    for k in range(1, 26):
+        theirs = fcluster(linkage(distances, "average"), k, "maxclust")
+        assert ari(cut_tree(tree, k), theirs) == 1
+        assert ari(cut_tree(prune_tree(tree, keep), len(set(theirs[keep]))), theirs[keep]) == 1
+
+
+@pytest.mark.parametrize("n", [0, 3, 1000])
+def test_grouped_outer_products(n, device):
+    generator = torch.Generator().manual_seed(0)
+    x, group = torch.randn(n, 4, generator=generator), torch.randint(6, (n,), generator=generator)
+    expected = torch.stack([x[group == g].T @ x[group == g] for g in range(7)])
+    ours = group_outer(x.to(device), group.to(device), 7).cpu()
+    torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-4)
+
+
+def test_binned_search_finds_nearly_all_true_neighbours(device):
+    x = torch.randn(3001, 8, generator=torch.Generator().manual_seed(0))
+    found, distances = (part.cpu() for part in nearest(x.to(device), x.to(device), 10))
+    torch.testing.assert_close(distances, (x[:, None] - x[found]).norm(dim=2), atol=1e-2, rtol=0)
+    true = torch.cdist(x, x).topk(10, largest=False).indices
+    assert (found[:, 0] == torch.arange(3001)).all()
+    assert (found[:, :, None] == true[:, None]).any(2).float().mean() > 0.93
+
+
+def test_collectives_go_where_the_backend_needs_them():
+    assert wire_device("cpu:gloo,cuda:gloo").type == "cpu"
+    assert wire_device("cuda:nccl").type == "cuda"
