@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
@@ -34,6 +34,13 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def no_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Switch off autocast on a device that has it."""
+    if device.type == "meta":
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off gradients, inference mode, autocast and TF32, then restore them."""
@@ -46,11 +53,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
             legacy = torch.get_float32_matmul_precision()
         torch.set_float32_matmul_precision("highest")
     try:
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            torch.autocast(device.type, enabled=False),
-        ):
+        with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
             yield
     finally:
         if reduced:

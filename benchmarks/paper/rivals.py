@@ -62,7 +62,7 @@ def installed() -> dict[str, Method]:
     mclust = {f"Mclust ({name})": partial(_mclust, name) for name in ("BIC", "ICL")}
     sources: list[tuple[Any, dict[str, Any], str]] = [
         (find_spec("clustpy"), means, "pip install --no-deps clustpy==0.0.3"),
-        (find_spec("gmm_mml"), {"MML-EM": _mml_em}, "pip install gmm-mml"),
+        (find_spec("gmm_mml"), {"MML-EM": _mml_em}, "pip install --no-deps gmm-mml"),
         (_has_mclust(), mclust, "apt-get install r-cran-mclust"),
     ]
     found: dict[str, Method] = {}

@@ -89,7 +89,7 @@ def _numeric_array(data: Any, names: list[Any] | None) -> np.ndarray:
     if isinstance(data, list | tuple):
         data = [row.tolist() if isinstance(row, Tensor) else row for row in data]
     elif isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = data if isinstance(data, np.memmap) else np.asarray(data)
     except ValueError as error:

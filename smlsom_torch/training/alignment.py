@@ -17,13 +17,13 @@ from smlsom_torch.training.state import Map
 SWEEPS = 4
 
 
-def align(state: Map, rows: Rows) -> tuple[Map, np.ndarray]:
+def align(state: Map, rows: Rows, neighbourhood: Neighbourhood) -> tuple[Map, np.ndarray]:
     """Refit the nodes so that near neighbours tend to share one.
 
     Returns:
         The map, estimated from the rows as they are, and the (M, M) flow between its nodes.
     """
-    size, neighbourhood = len(state), Neighbourhood(rows)
+    size = len(state)
     owner = _sweep(owners(state.family, rows), size, neighbourhood.smoothed())
     stats = statistics(state.family, given(rows, owner), size, rows)
     empty = rows.ranks.read(stats[:, 0]) <= 0

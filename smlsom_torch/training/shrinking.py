@@ -1,0 +1,126 @@
+"""The default method's walk down the node counts: many deletions a cycle, and the best map kept."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from smlsom_torch.families.handover import Handover, Share
+from smlsom_torch.training import deletion
+from smlsom_torch.training.assignment import Pass, Ranked, rank_nodes, statistics
+from smlsom_torch.training.em import expect
+from smlsom_torch.training.links import relink
+from smlsom_torch.training.state import Map
+from smlsom_torch.training.trainer import Trainer
+
+#: Cycles without a shorter code after which the walk down the node counts ends.
+PATIENCE = 2
+#: The most reassignments in a cycle: while many nodes are going, and once few are.
+HURRIED, CAREFUL = 1, 16
+#: A cycle that deletes no more than this share of the nodes deletes few.
+FEW = 1 / 8
+#: The dispersion above which rows do not follow their nodes' distributions.
+GAUSSIAN_MISFIT, COUNT_MISFIT = 1.2, 1.5
+
+
+class Measured(NamedTuple):
+    """A map whose MDL is known, with each row's two best nodes and its shares in them."""
+
+    state: Map
+    ranked: Pass[Ranked]
+    shares: Pass[Share]
+
+
+class Found(NamedTuple):
+    """The best map of a walk, and the rows' dispersion if they misfit it, else 0."""
+
+    state: Map
+    misfit: float
+
+
+class Shrinker(Trainer):
+    """Lowers the mixture's description length by deleting nodes."""
+
+    def _shrink(self, state: Map) -> Found:
+        """Delete nodes, walking on past failures, and return the best map and its misfit."""
+        least, most = self.settings.least, math.inf if self.settings.merge else self.settings.most
+        best = current = self._measure(self._settle(state, HURRIED + 1))
+        stalls = 0
+        while len(current.state) > least and stalls <= PATIENCE:
+            state = current.state
+            paired, handover, changes = self._score_deletions(current)
+            order = np.argsort(changes, kind="stable")
+            doomed = deletion.independent(
+                order[changes[order] < 0], handover.flow, len(state) - least
+            )
+            slowing = doomed.sum() <= max(1, FEW * len(state)) and len(state) <= most
+            if slowing and not stalls and (misfit := self._misfit(current)):
+                return Found(state, misfit)  # Mere tiles, whose number matters little.
+            if not doomed.any():
+                # A node whose links are all cut is too far from the others to be redundant.
+                order = order[state.links[order].any(1) | (len(state) > most)]
+                n_tried = min(len(state) - least, 1 if stalls else max(1, int(FEW * len(state))))
+                doomed = deletion.independent(order, handover.flow, n_tried)
+            if not doomed.any():
+                break
+            stats = handover.inherit(paired.stats, torch.as_tensor(doomed, device=self.rows.device))
+            state = self._settle(state.without(doomed, stats), CAREFUL if slowing else HURRIED)
+            if not slowing and state.mdl >= best.state.mdl:
+                state = self._settle(state, CAREFUL)  # Haste must not pass for failure.
+            current = self._measure(state)
+            improved = current.state.mdl < best.state.mdl or len(best.state) > most
+            best, stalls = (current, 0) if improved else (best, stalls + 1)
+        return Found(best.state, self._misfit(best))
+
+    def _settle(self, state: Map, steps: int) -> Map:
+        """Reassign and re-estimate: batch sweeps whose radius has reached zero."""
+        rows, last = self.rows, math.inf
+        least_weight = min(max(2.0, state.family._least_weight()), rows.count / 8)
+        while True:
+            stats, sizes, score = expect(state.family, state.log_weights, rows)
+            doomed = deletion.starved(sizes, least_weight, self.settings.least)
+            if doomed.any():
+                state, last = state.without(doomed, stats), math.inf
+                if steps > 1:  # The rows of the starved find new nodes in the next step.
+                    steps -= 1
+                continue
+            state = state.refitted(stats)
+            penalty = deletion.mixture_penalty(state.family, len(state), rows.total)
+            mdl = self._constant - score + penalty
+            steps -= 1
+            if not steps or last - mdl < self._node_price(state) / 100:
+                return replace(state, mdl=mdl)
+            last = mdl
+
+    def _measure(self, state: Map) -> Measured:
+        ranked = rank_nodes(state.family, state.log_weights, self.rows)
+        state = relink(state, ranked, self.rows, self.settings.beta)
+        self.report(state)
+        return Measured(
+            state, ranked, Pass(self.rows, lambda: (s for p in ranked for s in p.shares()))
+        )
+
+    def _score_deletions(self, measured: Measured) -> tuple[Map, Handover, np.ndarray]:
+        # Deletions are scored on rows shared between two nodes, so the nodes must be fitted so.
+        state, ranked, shares = measured
+        paired = state.refitted(statistics(state.family, shares, len(state), self.rows))
+        handover = Handover(paired.family, paired.stats, self.rows, shares)
+        return paired, handover, deletion.mixture_changes(paired, handover, ranked)
+
+    def _misfit(self, measured: Measured) -> float:
+        """Return the rows' dispersion about their nodes if it is clearly too high, else 0."""
+        family, rows = measured.state.family, self.rows
+        total = rows.add(s.weights @ family._dispersion(s.x, s.owner) for s in measured.shares)
+        dispersion = float(rows.ranks.read(total)) / rows.total
+        # Three standard errors of that mean for Gaussian rows.
+        noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
+        limit = max(GAUSSIAN_MISFIT if family._euclidean else COUNT_MISFIT, 1 + noise)
+        return dispersion if dispersion > limit else 0.0
+
+    def _node_price(self, state: Map) -> float:
+        one, two = (deletion.mixture_penalty(state.family, m, self.rows.total) for m in (1, 2))
+        return max(two - one, 1.0)
