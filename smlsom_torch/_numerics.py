@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,11 @@ def blocks(width: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Split tensors alike, so that temporaries of ``width`` elements a row stay small."""
     size = rows_within(BLOCK, width, tensors[0].device)
     return zip(*(tensor.split(size) for tensor in tensors), strict=True)
+
+
+def to_host(tensor: Tensor) -> np.ndarray:
+    """Wait for a tensor and return its values."""
+    return tensor.cpu().numpy()
 
 
 def widest_float(device: torch.device) -> torch.dtype:

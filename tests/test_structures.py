@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.graph import hop_distances, lattice_links, remove_nodes
-from smlsom_torch.training.neighbours import nearest
+from smlsom_torch.training.nearest import nearest
 from smlsom_torch.tree import build_tree, cut_tree, prune_tree
 
 
@@ -54,12 +54,13 @@ def test_grouped_outer_products(n, device):
     torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-4)
 
 
-def test_binned_search_finds_nearly_all_true_neighbours(device):
-    x = torch.randn(3001, 8, generator=torch.Generator().manual_seed(0))
+@pytest.mark.parametrize("n", [3001, 9001])
+def test_the_approximate_search_finds_most_true_neighbours(n, device):
+    x = torch.randn(n, 8, generator=torch.Generator().manual_seed(0))
     found, distances = (part.cpu() for part in nearest(x.to(device), x.to(device), 10))
     torch.testing.assert_close(distances, (x[:, None] - x[found]).norm(dim=2), atol=1e-2, rtol=0)
-    true = torch.cdist(x, x).topk(10, largest=False).indices
-    assert (found[:, 0] == torch.arange(3001)).all()
+    true = torch.cat([torch.cdist(q, x).topk(10, largest=False).indices for q in x.split(1000)])
+    assert (found[:, 0] == torch.arange(n)).all()
     assert (found[:, :, None] == true[:, None]).any(2).float().mean() > 0.93
 
 

@@ -34,12 +34,20 @@ class Ranks:
         self._wire = wire_device(dist.get_backend_config(self.group))
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """Add a tensor over the ranks."""
+        """Add a tensor over the ranks. All get the same bits, so they may branch on it."""
         if self.size == 1:
             return tensor
         total = self._stage(tensor)
         dist.all_reduce(total, group=self.group)
         return total.to(tensor.device)
+
+    def sum_each(self, *tensors: Tensor) -> list[Tensor]:
+        """Add several tensors of one type over the ranks, in one collective."""
+        if self.size == 1:
+            return list(tensors)
+        total = self.sum(torch.cat([tensor.flatten() for tensor in tensors]))
+        parts = total.split([tensor.numel() for tensor in tensors])
+        return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
 
     def agree(self, tensor: Tensor) -> Tensor:
         """Return the first rank's copy of a tensor."""
@@ -50,21 +58,27 @@ class Ranks:
         return copy.to(tensor.device)
 
     def read(self, tensor: Tensor) -> np.ndarray:
-        """Bring a tensor to the host, to decide on.
+        """Bring to the host, to decide on, a tensor that each rank has computed by itself.
 
         All ranks read the first rank's copy: if rounding sent them down different branches,
         their next collectives would not match and they would hang.
         """
         return self.agree(tensor).cpu().numpy()
 
+    def stack(self, tensor: Tensor) -> Tensor:
+        """Stack every rank's small tensor of one shape."""
+        table = tensor.new_zeros(self.size, *tensor.shape)
+        table[self.rank] = tensor
+        return self.sum(table)
+
     def gather(self, tensor: Tensor) -> list[Tensor]:
         """Return every rank's tensor. Their first dimensions may differ."""
         if self.size == 1:
             return [tensor]
-        lengths = torch.zeros(self.size, dtype=torch.int64)
-        lengths[self.rank] = len(tensor)
-        sizes = self.sum(lengths).tolist()
-        padding = tensor.new_zeros(max(*sizes, 1) - len(tensor), *tensor.shape[1:])
+        sizes = self.stack(torch.tensor(len(tensor))).tolist()
+        if not any(sizes):
+            return [tensor] * self.size
+        padding = tensor.new_zeros(max(sizes) - len(tensor), *tensor.shape[1:])
         mine = self._stage(torch.cat([tensor, padding]))
         parts = [torch.empty_like(mine) for _ in sizes]
         dist.all_gather(parts, mine, group=self.group)
@@ -78,8 +92,9 @@ class Ranks:
         """Return every rank's small JSON message."""
         if self.size == 1:
             return [message]
-        encoded = torch.tensor(list(json.dumps(message).encode()), dtype=torch.uint8)
-        return [json.loads(bytes(part.tolist())) for part in self.gather(encoded)]
+        text = "" if message is None else json.dumps(message)  # Nothing to gather is quicker.
+        parts = self.gather(torch.tensor(list(text.encode()), dtype=torch.uint8))
+        return [json.loads(bytes(part.tolist()) or "null") for part in parts]
 
     @contextmanager
     def fail_together(self) -> Iterator[None]:

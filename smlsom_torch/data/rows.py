@@ -58,7 +58,7 @@ class Rows:
         mine = [len(self), len(self)]
         if self.weights is not None:
             mine = [self.weights.count_nonzero().item(), self.weights.sum().item()]  # type: ignore[list-item]
-        return self.ranks.concatenate(torch.tensor([mine], dtype=torch.float64))
+        return self.ranks.stack(torch.tensor(mine, dtype=torch.float64))
 
     @property
     def count(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Handover:
         self.family, self.rows, self.shares = family, rows, shares
         size, self._width = stats.shape
         flow = rows.add(group_sum(s.weights, s.owner * size + s.heir, size**2) for s in shares)
-        self.flow = rows.ranks.read(flow).reshape(size, size)
+        self.flow = to_host(flow).reshape(size, size)
         self._pairs = torch.as_tensor(np.flatnonzero(self.flow), device=rows.device)
         positions = torch.arange(len(self._pairs), device=rows.device)
         slot = positions.new_full((size**2,), -1).scatter_(0, self._pairs, positions)

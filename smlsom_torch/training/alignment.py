@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from smlsom_torch._numerics import to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.training.assignment import given, owners, prepared_family, statistics
 from smlsom_torch.training.neighbours import Neighbourhood
@@ -26,7 +27,7 @@ def align(state: Map, rows: Rows, neighbourhood: Neighbourhood) -> tuple[Map, np
     size = len(state)
     owner = _sweep(owners(state.family, rows), size, neighbourhood.smoothed())
     stats = statistics(state.family, given(rows, owner), size, rows)
-    empty = rows.ranks.read(stats[:, 0]) <= 0
+    empty = to_host(stats[:, 0]) <= 0
     aligned = state.without(empty, stats)
     flow = neighbourhood.flow(owner, size)[np.ix_(~empty, ~empty)]
     return replace(aligned.refitted(aligned.stats), mdl=state.mdl), flow

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks
+from smlsom_torch._numerics import blocks, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 
@@ -49,5 +49,5 @@ def expect(family: Family, log_weights: Tensor, rows: Rows) -> tuple[Tensor, np.
 
     sums = rows.add(terms(*part) for chunk in rows for part in blocks(family._row_width(), *chunk))
     stats = sums[:-1].view(len(log_weights), -1)
-    read = rows.ranks.read(torch.cat([stats[:, 0], sums[-1:]]))
+    read = to_host(torch.cat([stats[:, 0], sums[-1:]]))
     return stats, read[:-1], float(read[-1])

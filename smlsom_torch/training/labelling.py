@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch._numerics import blocks, group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.training.deletion import classification_penalty, mixture_penalty
@@ -53,12 +53,12 @@ def label(model: ClusterMap, rows: Rows, as_mixture: bool) -> Labelling:
         wins += group_sum(weights, node, model.n_nodes)
         weighted = scaled if rows.weights is None else scaled * weights[:, None]
         sums += group_sum(weighted, cluster, model.n_clusters)
-    tally, sums = rows.ranks.sum(torch.cat([likelihood, wins])), rows.ranks.sum(sums)
+    tally, sums = rows.ranks.sum_each(torch.cat([likelihood, wins]), sums)
     sizes = tally[1:] @ model.membership.to(rows.wide)
     centers = (sums / sizes.clamp(min=1e-30)[:, None]).to(rows.dtype)
     if projection.center.numel():
         centers = (centers * projection.scale + projection.center).nan_to_num()
-    read = rows.ranks.read(tally)
+    read = to_host(tally)
     penalty = mixture_penalty if as_mixture else classification_penalty
     mdl = penalty(model.family, model.n_nodes, rows.total) - float(read[0])
     return Labelling(torch.cat(nodes), torch.cat(densities), read[1:], centers, mdl)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.graph import Links
 from smlsom_torch.training.assignment import Ranked
@@ -48,7 +48,7 @@ def relink(state: Map, ranked: Iterable[Ranked], rows: Rows, beta: float) -> Map
         values = torch.stack([part.weights, part.weights * margin], 1)
         return group_sum(values, part.nodes[:, 0] * size + part.nodes[:, 1], size**2)
 
-    sums = rows.ranks.read(rows.add(map(margins, ranked))).reshape(size, size, 2)
+    sums = to_host(rows.add(map(margins, ranked))).reshape(size, size, 2)
     count, margin = sums.transpose(2, 0, 1)
     # The closer side decides: a small node can be redundant though far from its rival's rows.
     weak = np.where(count > 0, margin / count.clip(1e-30), math.inf)

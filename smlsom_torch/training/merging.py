@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.graph import Links, hop_distances
 from smlsom_torch.training.assignment import assign, cross_scores
@@ -26,9 +26,9 @@ LOYALTY = 0.015
 def divergence_tree(state: Map, rows: Rows) -> np.ndarray:
     """Join nodes by average linkage on their estimated KL divergence."""
     held, size = assign(state.family, rows), len(state)
-    sizes = rows.ranks.read(rows.add(group_sum(p.weights, p.owner, size) for p in held))
+    sizes = to_host(rows.add(group_sum(p.weights, p.owner, size) for p in held))
     sizes = sizes.astype(float).clip(1e-9)
-    scores = rows.ranks.read(cross_scores(state.family, held, size, rows))
+    scores = to_host(cross_scores(state.family, held, size, rows))
     closeness = 1 / (1 + np.nan_to_num(weakness(scores / sizes[:, None])).clip(0))
     return build_tree(closeness * np.outer(sizes, sizes), sizes, np.multiply)
 

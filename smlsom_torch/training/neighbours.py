@@ -7,10 +7,11 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
-from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.training.nearest import nearest
 
 #: Above this many dimensions, rows are compared by direction.
 _FLAT_DIMENSIONS = 16
@@ -52,7 +53,7 @@ class Neighbourhood:
             torch.cat([w for _, w in rows])[asked, None] * closeness * (self._distances + 1e-6)
         )
         sums = rows.add([group_sum(weights.flatten(), pairs.flatten(), size**2)])
-        flow = rows.ranks.read(sums).astype(float).reshape(size, size)
+        flow = to_host(sums).astype(float).reshape(size, size)
         return (flow + flow.T) / (2 * flow.sum())
 
 
@@ -66,29 +67,6 @@ def directions(z: Tensor) -> Tensor:
         return z
     lengths = z.norm(dim=1, keepdim=True)
     return z / lengths.clamp(min=lengths.mean() / 3 + 1e-20)
-
-
-def nearest(queries: Tensor, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Return the (Q, k) positions and distances of each query's nearest points, closest first.
-
-    Selecting among N points costs more than measuring them. So the points are dealt into many
-    small bins, and only the best of each bin competes; two neighbours seldom share a bin.
-    """
-    depth = max(1, min(32, len(points) // (8 * k)))
-    n_bins = -(-len(points) // depth)
-    # q·p − |p|²/2 ranks points as distance does. Padding scores too low to be chosen.
-    keys = torch.cat([points, points.square().sum(1, keepdim=True) / -2], 1)
-    filler = points.new_zeros(depth * n_bins - len(points), points.shape[1])
-    keys = torch.cat([keys, pad(filler, (0, 1), value=-1e30)]).T.contiguous()
-    found, best = [], []
-    for (part,) in blocks(keys.shape[1] // 4, pad(queries, (0, 1), value=1.0)):
-        closeness = (part @ keys).view(-1, depth, n_bins)
-        values, bins = closeness.amax(1).topk(k, 1)
-        level = closeness.gather(2, bins[:, None].expand(-1, depth, -1)).max(1).indices
-        found.append(level * n_bins + bins)
-        best.append(values)
-    squared = queries.square().sum(1, keepdim=True) - 2 * torch.cat(best)
-    return torch.cat(found), squared.clamp(min=0).sqrt()
 
 
 def smooth(points: Tensor, neighbours: Tensor, steps: int) -> Tensor:

@@ -33,7 +33,7 @@ def principal_axes(rows: Rows, k: int) -> Axes:
         span = None if span is None else span.to(rows.dtype).to(rows.device)
         parts = (centred(x, w) for x, w in rows)
         product = rows.add(x.T @ (x if span is None else x @ span) for x in parts)
-        return torch.from_numpy(rows.ranks.read(product)).double()
+        return product.cpu().double()
 
     width = len(mean)
     if width <= _EXACT_WIDTH:
@@ -49,7 +49,7 @@ def principal_axes(rows: Rows, k: int) -> Axes:
             image = times_covariance(span)
         variances, rotation = torch.linalg.eigh(span.T @ image)
         directions = span @ rotation
-        total = float(rows.ranks.read(rows.sum(lambda x, w: centred(x, w).square().sum())))
+        total = float(rows.sum(lambda x, w: centred(x, w).square().sum()))
     variances, directions = variances.flip(0)[:k].clamp(min=0), directions.flip(1)[:, :k]
     signs = directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
     return Axes(mean.cpu().double(), variances, directions * signs, total)

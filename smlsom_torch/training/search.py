@@ -8,6 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from smlsom_torch._numerics import to_host
 from smlsom_torch.families import Family
 from smlsom_torch.training.alignment import align
 from smlsom_torch.training.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
@@ -125,7 +126,7 @@ class Search(Shrinker):
         """Give each row to one node, and estimate nodes of a ``family`` from those rows."""
         held = given(self.rows, owners(state.family, self.rows, log_weights))
         stats = statistics(family, held, len(state), self.rows)
-        state = replace(state, family=family).without(self.rows.ranks.read(stats[:, 0]) <= 0, stats)
+        state = replace(state, family=family).without(to_host(stats[:, 0]) <= 0, stats)
         return state.refitted(state.stats)
 
     def _grown(self, state: Map, size: int) -> Map:

@@ -68,16 +68,26 @@ class Shrinker(Trainer):
             if not doomed.any():
                 break
             stats = handover.inherit(paired.stats, torch.as_tensor(doomed, device=self.rows.device))
-            state = self._settle(state.without(doomed, stats), CAREFUL if slowing else HURRIED)
+            state = state.without(doomed, stats)
+            # Further deletions could save no more than the price of all the nodes.
+            limit = best.state.mdl + len(state) * self._node_price(state)
+            if len(best.state) > most:
+                limit = math.inf
+            state = self._settle(state, CAREFUL if slowing else HURRIED, limit)
             if not slowing and state.mdl >= best.state.mdl:
-                state = self._settle(state, CAREFUL)  # Haste must not pass for failure.
+                state = self._settle(state, CAREFUL, limit)  # Haste must not pass for failure.
+            if state.mdl > limit:
+                break
             current = self._measure(state)
             improved = current.state.mdl < best.state.mdl or len(best.state) > most
             best, stalls = (current, 0) if improved else (best, stalls + 1)
         return Found(best.state, self._misfit(best))
 
-    def _settle(self, state: Map, steps: int) -> Map:
-        """Reassign and re-estimate: batch sweeps whose radius has reached zero."""
+    def _settle(self, state: Map, steps: int, limit: float = math.inf) -> Map:
+        """Reassign and re-estimate: batch sweeps whose radius has reached zero.
+
+        They end early when they gain little, or too slowly to bring the MDL below ``limit``.
+        """
         rows, last = self.rows, math.inf
         least_weight = min(max(2.0, state.family._least_weight()), rows.count / 8)
         while True:
@@ -92,7 +102,8 @@ class Shrinker(Trainer):
             penalty = deletion.mixture_penalty(state.family, len(state), rows.total)
             mdl = self._constant - score + penalty
             steps -= 1
-            if not steps or last - mdl < self._node_price(state) / 100:
+            gain = last - mdl
+            if not steps or gain < max(self._node_price(state) / 100, (mdl - limit) / steps):
                 return replace(state, mdl=mdl)
             last = mdl
 
@@ -115,7 +126,7 @@ class Shrinker(Trainer):
         """Return the rows' dispersion about their nodes if it is clearly too high, else 0."""
         family, rows = measured.state.family, self.rows
         total = rows.add(s.weights @ family._dispersion(s.x, s.owner) for s in measured.shares)
-        dispersion = float(rows.ranks.read(total)) / rows.total
+        dispersion = float(total) / rows.total
         # Three standard errors of that mean for Gaussian rows.
         noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
         limit = max(GAUSSIAN_MISFIT if family._euclidean else COUNT_MISFIT, 1 + noise)

@@ -75,8 +75,7 @@ def sweep(state: Map, batches: Iterator[Batch], rows: Rows) -> Map:
         near = hops[winners(family, x)] <= radius
         log_kept, weights = step_weights(family._sweep_rates(x, near * rate))
         # Ranks' batches are simultaneous, so their rows share what the old moments lose.
-        log_kept = rows.ranks.sum(log_kept)
-        batch = rows.ranks.sum(family._statistics(x, weights))
+        log_kept, batch = rows.ranks.sum_each(log_kept, family._statistics(x, weights))
         batch *= sizes / batch[:, :1].clamp(min=1e-20)
         stats = batch.lerp_(stats, log_kept.exp()[:, None])
         family = family._moved(stats)

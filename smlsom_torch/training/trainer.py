@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.families.handover import Handover
@@ -71,7 +71,7 @@ class Trainer:
         self._radius = start_radius(lattice_links(width, self.n_start, self.settings.lattice))
         base = self.rows.sum(lambda x, w: (self.family.log_base(x) * w).sum(dtype=self.rows.wide))
         #: The part of the rows' code length that no map changes.
-        self._constant = -float(self.rows.ranks.read(base)) - self.offset * self.rows.total
+        self._constant = -float(base) - self.offset * self.rows.total
 
     def fit(self, warm: Warm | None = None) -> Outcome:
         """Run cycles until the map no longer changes."""
@@ -102,7 +102,7 @@ class Trainer:
     def _cycle(self, state: Map) -> Map:
         state, held = self._reestimate(self._sweep(state))
         shares, sums = deletion.find_heirs(state, held, self.rows)
-        table = self.rows.ranks.read(torch.cat([state.stats[:, :1], sums], 1)).astype(float)
+        table = to_host(torch.cat([state.stats[:, :1], sums], 1)).astype(float)
         sizes, scores = table[:, :1], table[:, 1:]
         mdl = self._length(state, scores.trace())
         height = np.max(
@@ -126,7 +126,7 @@ class Trainer:
         while True:
             held = assign(state.family, self.rows)
             stats = statistics(state.family, held, len(state), self.rows)
-            sizes = self.rows.ranks.read(stats[:, 0])
+            sizes = to_host(stats[:, 0])
             doomed = deletion.starved(sizes, state.family._least_weight(), self.settings.least)
             if not doomed.any():
                 return state.refitted(stats), held
@@ -136,17 +136,13 @@ class Trainer:
         """Reassign and re-estimate, so that the last sweep's noise does not stay in the result."""
         for _ in range(FINAL_STEPS):
             before, state = state, self._reestimate(state)[0]
-            if len(state) == len(before) and self.rows.ranks.read(
-                (state.stats == before.stats).all()
-            ):
+            if len(state) == len(before) and (state.stats == before.stats).all():
                 break
         return self._scored(state)
 
     def _scored(self, state: Map) -> Map:
         sums = cross_scores(state.family, assign(state.family, self.rows), len(state), self.rows)
-        return replace(
-            state, mdl=self._length(state, float(self.rows.ranks.read(sums.diagonal().sum())))
-        )
+        return replace(state, mdl=self._length(state, float(to_host(sums).trace())))
 
     def _fit_fixed(self, state: Map) -> Map:
         state = self._sweep(state)
@@ -167,7 +163,7 @@ class Trainer:
         sums = self.rows.add(
             group_sum((self.family.log_base(x) + self.offset) * w, m, size) for x, w, m in held
         )
-        return -self.rows.ranks.read(sums)
+        return -to_host(sums)
 
     def _conclude(self, state: Map, advice: str = "") -> Outcome:
         uniform = torch.full_like(state.log_weights, -math.log(len(state)))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smlsom_torch._numerics import to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.model import ClusterMap
@@ -41,7 +42,7 @@ def carry_over(previous: ClusterMap, sample: Rows, projected: Rows, family: Fami
     parts = model_blocks(previous, sample)
     owner = torch.cat([previous._joint(*previous._embed(x)).max(1).indices for x, _ in parts])
     stats = statistics(family, given(projected, owner), previous.n_nodes, projected)
-    sizes = projected.ranks.read(stats[:, 0])
+    sizes = to_host(stats[:, 0])
     empty = sizes <= 0
     state = Map(family, stats, previous.links.cpu().numpy()).without(empty)
     if family._regularised:  # The published method's sample is not all of its rows.
