@@ -85,27 +85,28 @@ def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
     return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, group, values)
 
 
-def group_outer(x: Tensor, group: Tensor, n_groups: int) -> Tensor:
-    """Sum the outer products of (N, D) rows by group into (n_groups, D, D).
+def group_outer(x: Tensor, weights: Tensor, group: Tensor, n_groups: int) -> Tensor:
+    """Sum the outer products of (N, D) rows of (N,) ``weights`` by group into (n_groups, D, D).
 
     Rows are sorted into zero-padded tiles of one group each, so the work is a batched matrix
     product. The tile count is bounded in advance, so the host never waits for it.
     """
     n, d = x.shape
+    total = x.new_zeros(n_groups, d, d)
+    if not n:
+        return total
     height = max(4, min(128, n // n_groups))
-    n_tiles = n // height + n_groups
+    starts = torch.arange(n // height + n_groups, device=x.device) * height
     group, order = group.sort(stable=True)
     sizes = group_sum(torch.ones_like(group), group, n_groups)
     padded = (sizes + height - 1) // height * height
     ends = padded.cumsum(0)
-    shift = ends - padded - (sizes.cumsum(0) - sizes)
-    slot = torch.empty_like(order).scatter_(
-        0, order, torch.arange(n, device=x.device) + shift[group]
-    )
-    tiles = x.new_zeros(n_tiles * height, d).index_copy_(0, slot, x).view(n_tiles, height, d)
-    starts = torch.arange(n_tiles, device=x.device) * height
+    slot = torch.arange(n, device=x.device) + (ends - padded - (sizes.cumsum(0) - sizes))[group]
+    rows = order.new_zeros(len(starts) * height).scatter_(0, slot, order)
+    roots = x.new_zeros(len(rows)).scatter_(0, slot, weights[order].sqrt())
     owners = torch.searchsorted(ends, starts, right=True).clamp_(max=n_groups - 1)
-    total = x.new_zeros(n_groups, d, d)
-    for tile, owner in blocks(d * d, tiles, owners):
+    tiles = rows.view(-1, height), roots.view(-1, height, 1), owners
+    for index, root, owner in blocks(d * max(d, height), *tiles):
+        tile = x.index_select(0, index.flatten()).view(-1, height, d).mul_(root)
         total.index_add_(0, owner, tile.mT @ tile)
     return total

@@ -24,7 +24,7 @@ def swept(kind, x, device):
     family = prepared_family(BUILT_IN[kind](), rows, regularised=False)
     settings, generator = Settings(batch_size=1), torch.Generator().manual_seed(0)
     start = start_map(family, rows, (3, 3), settings, generator)
-    batches = list(draw_batches(rows, 200, 2.5, settings, generator))
+    batches = list(draw_batches(family, rows, 200, 2.5, settings, generator))
     draws = host(torch.cat([batch.x for batch in batches]))
     assert len(batches) == len(draws) == 200
     end = sweep(start, iter(batches), rows)

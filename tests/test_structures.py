@@ -49,8 +49,9 @@ def test_the_tree_equals_scipys_average_linkage_also_when_pruned():
 def test_grouped_outer_products(n, device):
     generator = torch.Generator().manual_seed(0)
     x, group = torch.randn(n, 4, generator=generator), torch.randint(6, (n,), generator=generator)
-    expected = torch.stack([x[group == g].T @ x[group == g] for g in range(7)])
-    ours = group_outer(x.to(device), group.to(device), 7).cpu()
+    weights = torch.rand(n, generator=generator)
+    expected = torch.stack([(x.T * weights * (group == g)) @ x for g in range(7)])
+    ours = group_outer(x.to(device), weights.to(device), group.to(device), 7).cpu()
     torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-4)
 
 

@@ -61,7 +61,7 @@ class FullGaussian(Gaussian):
         slopes = (affine.mT @ affine).flatten(1).gather(1, layout.entries.expand(len(affine), -1))
         slopes *= layout.halves
         slopes[:, 0].add_(log_determinant(self.whitener))
-        width = max(len(slopes), slopes.shape[1] // 3)
+        width = max(len(slopes), slopes.shape[1] // 6)
         return lambda x: times_transposed(_products(x), slopes), width
 
     def _statistics(self, x: Tensor, weights: Tensor) -> Tensor:
@@ -72,15 +72,16 @@ class FullGaussian(Gaussian):
         )
 
     def _group_statistics(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
-        return group_outer(
-            pad(x, (1, 0), value=1.0).mul_(weights.sqrt()[:, None]), group, size
-        ).flatten(1)
+        return group_outer(pad(x, (1, 0), value=1.0), weights, group, size).flatten(1)
 
     def _width(self, n_columns: int) -> int:
         return (n_columns + 1) ** 2
 
     def _row_width(self) -> int:
         return self.mean.numel()
+
+    def _least_batch(self) -> int:
+        return 1 + self.mean.shape[1] ** 2 // 3
 
     def _fitted(self, stats: Tensor) -> FullGaussian:
         family = super()._fitted(stats)

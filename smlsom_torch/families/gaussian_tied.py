@@ -80,10 +80,8 @@ class TiedGaussian(Gaussian):
         for start in range(0, len(stats), step):
             size = min(step, len(stats) - start)
             group = (owner - start).clamp(0, size - 1)
-            inside = (group == owner - start)[:, None]
-            change = group_outer(gain * inside, group, size) - group_outer(
-                loss * inside, group, size
-            )
+            inside = (group == owner - start).to(gain.dtype)
+            change = group_outer(gain, inside, group, size) - group_outer(loss, inside, group, size)
             lengths.append(log_determinant(factorise(covariance + change / total, self._floor)))
         return total * (torch.cat(lengths) - log_determinant(factorise(covariance, self._floor)))
 

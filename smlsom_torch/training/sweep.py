@@ -12,13 +12,14 @@ from torch import Tensor
 
 from smlsom_torch._numerics import CHUNK, rows_within
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.families import Family
 from smlsom_torch.graph import Links, hop_distances
 from smlsom_torch.training.assignment import winners
 from smlsom_torch.training.settings import Settings
 from smlsom_torch.training.state import Map
 
-#: Steps in a sweep under ``batch_size="auto"``.
-STEPS = 32
+#: The bounds on the steps in a sweep under ``batch_size="auto"``.
+FEWEST_STEPS, MOST_STEPS = 12, 32
 
 
 class Batch(NamedTuple):
@@ -35,12 +36,23 @@ def start_radius(links: Links) -> float:
     return float(np.quantile(hops[np.isfinite(hops)], 0.67))
 
 
+def _count_steps(family: Family, n_draws: int, batch_size: int | None) -> int:
+    """Split a sweep as the user asks, or as finely as pays."""
+    if batch_size:
+        return math.ceil(n_draws / batch_size)
+    return min(n_draws, MOST_STEPS, max(FEWEST_STEPS, n_draws // family._least_batch()))
+
+
 def draw_batches(
-    pool: Rows, n_draws: int, radius: float, settings: Settings, generator: torch.Generator
+    family: Family,
+    pool: Rows,
+    n_draws: int,
+    radius: float,
+    settings: Settings,
+    generator: torch.Generator,
 ) -> Iterator[Batch]:
     """Draw rows with replacement, in proportion to their weights, and schedule them."""
-    n_steps = math.ceil(n_draws / settings.batch_size) if settings.batch_size else STEPS
-    n_steps = min(n_steps, n_draws)
+    n_steps = _count_steps(family, n_draws, settings.batch_size)
     mine = math.ceil(n_draws * float(pool.census[pool.ranks.rank, 1]) / pool.total)
     index = _draw(pool, mine, generator)
     time = torch.arange(mine, dtype=torch.float64) / max(mine, 1)

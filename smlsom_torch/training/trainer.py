@@ -96,7 +96,9 @@ class Trainer:
 
     def _sweep(self, state: Map) -> Map:
         n_draws = self.settings.sweep_samples or self.rows.count
-        batches = draw_batches(self.pool, n_draws, self._radius, self.settings, self.generator)
+        batches = draw_batches(
+            state.family, self.pool, n_draws, self._radius, self.settings, self.generator
+        )
         return sweep(state, batches, self.rows)
 
     def _cycle(self, state: Map) -> Map:
