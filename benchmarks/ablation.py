@@ -10,15 +10,17 @@ from unittest.mock import patch
 import numpy as np
 from sklearn.metrics import adjusted_rand_score as ari
 
-from benchmarks.common import parser, table
-from benchmarks.sets import FIVE, Labelled, few_classes, labelled, touching
+from benchmarks.common import parser, planted, table
+from benchmarks.sets import FIVE, Labelled, few_classes, heavy_tailed, labelled, touching
 from smlsom_torch import SMLSOMTorch
 
 #: Arguments to pass, and values to replace under ``smlsom_torch.training``.
 VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "The defaults": ({}, {}),
     "No joining": ({"merge": False}, {}),
-    "Always joining": ({}, {"search.Search._misfit": lambda *_: 1.2}),
+    "Always joining": ({}, {"shrinking.Shrinker._misfit": lambda *_: 1.2}),
+    "No joining of tails to cores": ({}, {"search.same_peak": lambda state, _: np.eye(len(state))}),
+    "No enlarging": ({}, {"search.CROWDED": 1.0}),
     "No alignment on smoothed rows": ({}, {"alignment.SWEEPS": 0}),
     "Distances in place of directions": ({}, {"neighbours._FLAT_DIMENSIONS": 10**6}),
     "No preference for small joins": ({}, {"merging.BALANCE": 0.0}),
@@ -27,7 +29,7 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "No soft-to-hard sweep": ({"sweep_samples": 1}, {}),
     "Stop at the first failure, no regrowth": (
         {},
-        {"search.PATIENCE": 0, "search.Search._probe": lambda _, found, __: found},
+        {"shrinking.PATIENCE": 0, "search.Search._probe": lambda _, found, __: found},
     ),
 }
 
@@ -41,13 +43,15 @@ def score(sets: list[Labelled], seeds: int, **options: Any) -> float:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=2)
+    options.add_argument("--seeds", type=int, default=3)
     args = options.parse_args()
     warnings.simplefilter("ignore")
     groups = {
         "Five sets": [labelled(name, args.data) for name in FIVE],
         "Subsets": [data for _, data in few_classes(args.data, seed=0)][:8],
         "Touching 2-d": [touching(k, seed=0) for k in (20, 40)],
+        "Heavy tails": [heavy_tailed(k, seed=0) for k in (2, 4)],
+        "200 planted": [planted(5000, 32, 200)],
     }
 
     def line(name: str) -> list[Any]:

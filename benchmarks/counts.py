@@ -42,12 +42,14 @@ def bikeshare(folder: Path | None, device: str) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fits = [
-                SMLSOMTorch(family=family, device=device, random_state=s).fit(x) for s in range(3)
+                SMLSOMTorch(family=family, device=device, random_state=s).fit(x) for s in range(10)
             ]
-        purity = min(contingency_matrix(y, m.labels_).max(0).sum() / len(y) for m in fits)
+        purity = [contingency_matrix(y, m.labels_).max(0).sum() / len(y) for m in fits]
+        sizes = [model.n_clusters_ for model in fits]
         mdl = round(np.mean([m.mdl_ for m in fits]))
-        lines.append([family, [m.n_clusters_ for m in fits], purity, mdl, len(caught)])
-    table(["bikeshare", "K of 3 seeds", "Least purity", "MDL", "Warnings"], lines)
+        span = f"{min(sizes)}–{max(sizes)}"
+        lines.append([family, span, np.mean(purity), min(purity), mdl, len(caught)])
+    table(["bikeshare", "K of 10 seeds", "Mean purity", "Least purity", "MDL", "Warnings"], lines)
 
 
 def against_pomegranate(device: str) -> None:
@@ -69,7 +71,7 @@ def against_pomegranate(device: str) -> None:
 
     lines = []
     for name, method in [("SMLSOMTorch", ours), ("pomegranate told K = 10", theirs)]:
-        runs = [timed(method, seed) for seed in range(4)][1:]  # The first warms up.
+        runs = [timed(method, seed) for seed in range(3)][1:]  # The first warms up.
         lines.append([name, *np.mean([(ari(y, labels.cpu()), t) for labels, t in runs], 0)])
     table(["100,000 × 100 Poisson counts", "ARI", "Seconds"], lines)
 

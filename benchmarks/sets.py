@@ -43,6 +43,14 @@ def touching(k: int, seed: int) -> Labelled:
     return (np.array(centers)[y] + noise).astype(np.float32), y
 
 
+def heavy_tailed(k: int, seed: int) -> Labelled:
+    """Line up ``k`` 3-d Student's t clusters of 2000 rows, with six degrees of freedom."""
+    rng = np.random.default_rng(seed)
+    y = np.repeat(np.arange(k), 2000)
+    noise = rng.normal(size=(len(y), 3)) / np.sqrt(rng.chisquare(6, (len(y), 1)) / 6)
+    return (10 * y[:, None] + noise).astype(np.float32), y
+
+
 def few_classes(folder: Path | None, seed: int) -> Iterator[tuple[str, Labelled]]:
     """Subsets of the five sets, with few or with unequal classes."""
     for name, few, unequal in zip(FIVE, (6, 4, 3, 8, 4), (15, 8, 6, 12, 7), strict=True):

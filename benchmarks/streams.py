@@ -70,6 +70,7 @@ def by_class(rank: int, size: int, folder: Path | None) -> list[float]:
 def million(rank: int, size: int) -> list[float]:
     """Return the seconds of a fit, and the bytes that a rank hands to collectives in a cycle."""
     shard = planted(1_000_000, 384, 60)[0][rank::size].copy()
+    SMLSOMTorch(distributed=True).fit(shard)  # Warms up.
     sent = []
 
     def watch(name: str, position: int) -> None:
@@ -103,7 +104,10 @@ def main() -> None:
         scores = [np.mean([ari(y, m.fit(form).predict(x)) for m in models]) for form in forms]
         lines.append([name, *scores, sharded])
     table(["ARI", "In memory", "Shuffled loader", "3 ranks by class"], lines)
-    table(["Ranks", "Seconds", "Bytes a cycle"], ([n, *on_ranks(n, million)] for n in (1, 2)))
+    # The sizes take turns, so that a slow spell of the machine falls on both.
+    one, two = np.mean([[on_ranks(n, million) for n in (1, 2)] for _ in range(3)], 0)
+    header = ["Seconds on 1 rank", "On 2", "Speed-up", "Bytes a cycle"]
+    table(header, [[one[0], two[0], one[0] / two[0], round(two[1])]])
 
 
 if __name__ == "__main__":

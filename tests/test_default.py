@@ -41,6 +41,15 @@ def test_planted_clusters(sizes, d, gap, fit):
     np.testing.assert_allclose(model.cluster_centers_, means, atol=2e-3)
 
 
+def test_a_core_and_its_heavy_tails_are_one_cluster(fit):
+    rng = np.random.default_rng(0)
+    y = rng.integers(3, size=6000)
+    x = 25 * np.eye(3)[y] + rng.normal(size=(6000, 3)) / np.sqrt(rng.chisquare(6, (6000, 1)) / 6)
+    model = fit(x)
+    assert model.n_nodes_ > model.n_clusters_ == 3
+    assert ari(y, model.labels_) > 0.99
+
+
 def test_a_tiny_cluster_is_found_beyond_the_sample(fit, monkeypatch):
     monkeypatch.setattr(pipeline, "SAMPLE_ROWS", 1000)
     x, y = blobs((60_000, 60_000, 12), d=100, gap=20)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from sklearn.mixture import GaussianMixture
 
 from benchmarks.common import load, table, timed
 from benchmarks.paper import rivals
-from benchmarks.paper._shared import fit, parser, positive, spread
+from benchmarks.paper._shared import parser, positive, spread
+from smlsom_torch import SMLSOMTorch
 
 #: Mean K and seconds of 20 runs. Then training and test ARI, and NMI, each of its best run.
 PAPER = {
@@ -56,7 +58,7 @@ def rival_lines(
 
 def main() -> None:
     options = parser(__doc__, draws=False)
-    options.add_argument("--runs", type=positive, default=1)
+    options.add_argument("--runs", type=positive, default=3)
     options.add_argument("--rows", type=positive, help="use only the first training rows")
     options.add_argument("--rivals", type=positive, metavar="ROWS", help="run them on these rows")
     options.add_argument("--full", action="store_true", help="the paper's 20 runs")
@@ -65,18 +67,30 @@ def main() -> None:
     data |= {name: data[name][: args.rows] for name in ("X", "y")}
     x, n_runs = data["X"], 20 if args.full else args.runs
 
-    runs = [fit(x, i, args.device, map_size=(8, 8), sweep_samples=10_000) for i in range(n_runs)]
-    models, times = map(list, zip(*runs, strict=True))
-    mixture, seconds = timed(GaussianMixture(36, random_state=0).fit, x)
-    sizes = spread([model.n_clusters_ for model in models], 1)
-    header = ["K", "Seconds", "Train ARI", "Test ARI", "Train NMI", "Test NMI"]
-    lines = [
-        [f"SMLSOM, best of {n_runs}", sizes, spread(times, 1), *best_scores(models, data)],
-        ["GaussianMixture(36)", 36, f"{seconds:.1f}", *best_scores([mixture], data)],
-        *([f"Paper: {name}", *figures] for name, figures in PAPER.items()),
+    makers = {
+        "SMLSOM": partial(
+            SMLSOMTorch, method="paper", map_size=(8, 8), sweep_samples=10_000, device=args.device
+        ),
+        "The default method": partial(SMLSOMTorch, device=args.device),
+        "GaussianMixture(36)": partial(GaussianMixture, 36),
+    }
+    # The methods take turns, so that a slow spell of the machine falls on all of them.
+    rounds = [
+        [timed(make(random_state=i).fit, x) for make in makers.values()] for i in range(n_runs)
     ]
-    table([f"{len(x)} training rows", *header], lines)
-    print(f"\nSMLSOM takes {np.mean(times) / seconds:.2f} of the time of one GaussianMixture(36).")
+    lines, seconds = [], []
+    for name, runs in zip(makers, zip(*rounds, strict=True), strict=True):
+        models, times = map(list, zip(*runs, strict=True))
+        sizes = spread([getattr(model, "n_clusters_", 36) for model in models], 1)
+        lines.append([name, sizes, spread(times, 1), *best_scores(models, data)])
+        seconds.append(np.mean(times))
+    lines += [[f"Paper: {name}", *figures] for name, figures in PAPER.items()]
+    header = ["K", "Seconds", "Train ARI", "Test ARI", "Train NMI", "Test NMI"]
+    table([f"{len(x)} rows, best of {n_runs}", *header], lines)
+    published, default = seconds[2] / np.array(seconds[:2])
+    print(
+        f"\nFaster than GaussianMixture(36): SMLSOM {published:.1f}×, the default {default:.1f}×."
+    )
     if args.rivals:
         methods = rivals.installed()
         table(["Rival", *header], rival_lines(methods, x[: args.rivals], data["y"][: args.rivals]))

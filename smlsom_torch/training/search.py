@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from torch import Tensor
 
 from smlsom_torch._numerics import to_host
@@ -14,7 +15,7 @@ from smlsom_torch.training.alignment import align
 from smlsom_torch.training.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
 from smlsom_torch.training.growth import grow
 from smlsom_torch.training.links import relink
-from smlsom_torch.training.merging import divergence_tree, join
+from smlsom_torch.training.merging import divergence_tree, join, same_peak
 from smlsom_torch.training.neighbours import Neighbourhood
 from smlsom_torch.training.shrinking import CAREFUL, Found, Shrinker
 from smlsom_torch.training.start import start_map
@@ -143,6 +144,10 @@ class Search(Shrinker):
                 self._widely_linked(state, dispersion), self.rows, self._neighbourhood
             )
             return Outcome(state, state.log_weights, *join(flow, state.links))
+        if self.settings.merge:
+            together = same_peak(state, self.rows)
+            tree = divergence_tree(state, self.rows, together)
+            return Outcome(state, state.log_weights, tree, len(np.unique(together, axis=0)))
         advice = ""
         if dispersion and state.family._remedy:
             advice = (
