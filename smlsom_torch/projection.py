@@ -50,6 +50,10 @@ class Projection(BufferModule):
         """Project standardised rows on the basis."""
         return scaled @ self.basis if self.basis.numel() else scaled
 
+    def expand(self, z: Tensor) -> Tensor:
+        """Return the standardised rows within the basis that reduce to ``z``."""
+        return z @ self.basis.T if self.basis.numel() else z
+
     def log_density(self, scaled: Tensor, z: Tensor) -> Tensor:
         """Return the (N,) terms that turn a log density of ``z`` into one of the input."""
         jacobian = -self.scale.log().sum()

@@ -88,6 +88,13 @@ def test_a_warm_start_keeps_real_clusters_under_drift(device):
     assert len(model.history_) == 1
 
 
+def test_a_warm_start_on_the_same_rows_leaves_the_nodes_in_place(device):
+    x = curved(each=1000)[0]
+    model = SMLSOMTorch(warm_start=True, device=device, random_state=0).fit(x)
+    before = model.model_.family.mean.clone()
+    torch.testing.assert_close(model.fit(x).model_.family.mean, before, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("change", ["a class appears", "a class splits", "classes fuse"])
 def test_a_warm_start_notices_when_real_clusters_change(change, device):
     x, y = curved(k=5)

@@ -188,7 +188,7 @@ def _project(prepared: Prepared) -> Rows:
 
 def _carry_over(previous: ClusterMap, prepared: Prepared, trainer: Trainer) -> Warm:
     projected = prepared.rows if isinstance(trainer, Search) else _project(prepared)
-    return carry_over(previous, prepared.sample, projected, trainer.family)
+    return carry_over(previous, prepared, projected, trainer.family)
 
 
 def _label_all(

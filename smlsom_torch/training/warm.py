@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from smlsom_torch._numerics import to_host
+from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.projection import Projection
 from smlsom_torch.training.assignment import given, statistics
 from smlsom_torch.training.labelling import model_blocks
+from smlsom_torch.training.preparation import Prepared
 from smlsom_torch.training.state import Map
 
 #: Standard errors by which a node's share of the rows must change to signal a new cluster.
@@ -37,27 +40,54 @@ class Warm:
     clusters: np.ndarray | None
 
 
-def carry_over(previous: ClusterMap, sample: Rows, projected: Rows, family: Family) -> Warm:
-    """Let the last model share out the ``sample``, and estimate its nodes in the new space."""
-    parts = model_blocks(previous, sample)
-    owner = torch.cat([previous._joint(*previous._embed(x)).max(1).indices for x, _ in parts])
+def carry_over(previous: ClusterMap, prepared: Prepared, projected: Rows, family: Family) -> Warm:
+    """Let the last model share out the sample, and estimate its nodes in the new space."""
+    owners, sums = [], []
+    for x, weights in model_blocks(previous, prepared.sample):
+        scaled, z = previous._embed(x)
+        owners.append(previous._joint(scaled, z).max(1).indices)
+        if previous.family._shared:
+            sums.append(group_sum(z * weights[:, None], owners[-1], previous.n_nodes))
+    owner = torch.cat(owners)
     stats = statistics(family, given(projected, owner), previous.n_nodes, projected)
     sizes = to_host(stats[:, 0])
     empty = sizes <= 0
-    state = Map(family, stats, previous.links.cpu().numpy()).without(empty)
+    state = Map(family, stats, to_host(previous.links)).without(empty)
     if family._regularised:  # The published method's sample is not all of its rows.
         state = state.refitted(state.stats)
     owner = torch.as_tensor(np.cumsum(~empty) - 1, device=owner.device)[owner]
-    warm = Warm(state, owner, None)
-    tied = family._shared and previous.family._shared
-    if previous.n_nodes == previous.n_clusters or not tied:
-        return warm
-    expected = previous.log_weights.exp().cpu().numpy() * sizes.sum()
+    joined = previous.n_nodes > previous.n_clusters
+    if not (joined and sums and family._shared and _still_serve(previous, state, sizes, projected)):
+        return Warm(state, owner, None)
+    lags = _lags(previous, projected.add(sums), stats[:, :1], prepared.projection)
+    kept = torch.as_tensor(np.flatnonzero(~empty), device=stats.device)
+    clusters = to_host(previous.membership.argmax(1))[~empty]
+    return Warm(replace(state, family=state.family._moved((stats + lags)[kept])), owner, clusters)
+
+
+def _still_serve(previous: ClusterMap, state: Map, sizes: np.ndarray, rows: Rows) -> bool:
+    """Tell that no node has swollen, and that the nodes' shared covariance has not stretched."""
+    expected = to_host(previous.log_weights.exp()) * sizes.sum()
     surged = (sizes - expected > _SURGE * np.sqrt(expected + 1) + expected / 2).any()
     stretched = _elongation(state.family) > _STRETCH * _elongation(previous.family)
-    if projected.ranks.read(torch.tensor([int(surged or stretched)])).any():
-        return warm
-    return replace(warm, clusters=previous.membership.argmax(1).cpu().numpy()[~empty])
+    return not rows.ranks.read(torch.tensor(int(surged or stretched)))
+
+
+def _lags(previous: ClusterMap, sums: Tensor, sizes: Tensor, projection: Projection) -> Tensor:
+    """Return the change of statistics that undoes each node's move, as far as it is noise.
+
+    Re-estimation would shift the borders that alignment chose even if the rows stood still. So a
+    node stays put while its rows' mean is within a standard error, and follows beyond that.
+
+    Args:
+        sums, sizes: (M, d) sums of the nodes' rows in the last space, and their (M, 1) weights.
+    """
+    old, family = previous.projection, previous.family
+    lag = family.get_buffer("mean") - (sums / sizes.clamp(min=1e-30)).to(old.scale.dtype)
+    errors = (lag @ family.get_buffer("whitener").T).square().mean(1, keepdim=True) * sizes
+    lag = lag / errors.clamp(min=1).to(lag.dtype)
+    lag = projection.reduce(old.expand(lag) * (old.scale / projection.scale))
+    return pad(lag * sizes, (1, 0))
 
 
 def _elongation(family: Family) -> float:
