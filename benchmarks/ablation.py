@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.common import parser, planted, table
+from benchmarks.paper._shared import simulated_set
 from benchmarks.sets import FIVE, Labelled, few_classes, heavy_tailed, labelled, touching
 from smlsom_torch import SMLSOMTorch
 
@@ -27,10 +28,8 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "16 dimensions": ({"reduce": 16}, {}),
     "Diagonal covariances": ({"covariance_type": "diag"}, {}),
     "No soft-to-hard sweep": ({"sweep_samples": 1}, {}),
-    "Stop at the first failure, no regrowth": (
-        {},
-        {"shrinking.PATIENCE": 0, "search.Search._probe": lambda _, found, __: found},
-    ),
+    "Stopping at the first failed deletion": ({}, {"shrinking.PATIENCE": 0}),
+    "No regrowth": ({}, {"search.Search._probe": lambda _, found, __: found}),
 }
 
 
@@ -43,7 +42,7 @@ def score(sets: list[Labelled], seeds: int, **options: Any) -> float:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--seeds", type=int, default=5)
     args = options.parse_args()
     warnings.simplefilter("ignore")
     groups = {
@@ -51,6 +50,7 @@ def main() -> None:
         "Subsets": [data for _, data in few_classes(args.data, seed=0)][:8],
         "Touching 2-d": [touching(k, seed=0) for k in (20, 40)],
         "Heavy tails": [heavy_tailed(k, seed=0) for k in (2, 4)],
+        "MixSim": [simulated_set(overlap, i) for overlap in (0.01, 0.05) for i in range(6)],
         "200 planted": [planted(5000, 32, 200)],
     }
 

@@ -23,6 +23,8 @@ def rows_within(budget: dict[str, int], width: int, device: torch.device) -> int
 def blocks(width: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Split tensors alike, so that temporaries of ``width`` elements a row stay small."""
     size = rows_within(BLOCK, width, tensors[0].device)
+    if tensors[0].shape[0] <= size:
+        return iter([tensors])
     return zip(*(tensor.split(size) for tensor in tensors), strict=True)
 
 
@@ -78,6 +80,12 @@ def times_transposed(x: Tensor, weights: Tensor) -> Tensor:
         return x @ weights.T
     image = x.view(1, len(x), 1, -1).permute(0, 3, 1, 2)
     return torch.nn.functional.conv2d(image, weights[:, :, None, None])[0, :, :, 0].T
+
+
+def log_sum(joint: Tensor) -> Tensor:
+    """``logsumexp`` along each line, without the denormal terms that slow a CPU down."""
+    peak = joint.amax(1)
+    return (joint - peak[:, None]).clamp_(min=-60).exp_().sum(1).log_().add_(peak)
 
 
 def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:

@@ -33,7 +33,12 @@ class Projection(BufferModule):
         super().__init__()
         self._anchor = self._anchor if like is None else like.new_empty(0)
         for name in ("center", "scale", "limit", "basis", "leftover"):
-            self.register_buffer(name, buffers.get(name, self._anchor).to(self._anchor).clone())
+            self.register_buffer(name, self._anchor.clone())
+        if buffers:  # One upload serves them all.
+            flat = torch.cat([value.flatten() for value in buffers.values()]).to(self._anchor)
+            parts = flat.split([value.numel() for value in buffers.values()])
+            for (name, value), part in zip(buffers.items(), parts, strict=True):
+                self.register_buffer(name, part.view(value.shape).clone())
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (N, D) rows to (N, d)."""

@@ -7,7 +7,7 @@ import torch
 from samples import COUNT_FAMILIES, ari, blobs, counts, curved
 from sim_device import simulated_device
 
-from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch import MLSOM, SMLSOMTorch, _numerics
 
 CASES = {
     "auto": (blobs(d=100), {}),
@@ -20,16 +20,27 @@ CASES = {
 }
 
 
-def measure(x, y, options):
+def measure(x, y, options, fits=1):
     with simulated_device(float64=False) as (device, waits):
         x = torch.as_tensor(x, dtype=torch.float32).to(device)
-        waits.clear()
-        model = SMLSOMTorch(random_state=0, **options).fit(x)
+        model = SMLSOMTorch(random_state=0, **options)
+        for _ in range(fits):
+            waits.clear()
+            model.fit(x)
         total = waits.total()
         assert (
             model.labels_.device == model.predict_proba(x).device == model.cut(1).device == device
         )
         return {"ari": ari(y, model.labels_), "waits": total / len(model.history_)}
+
+
+def sweep_waits(batch_size):
+    """Count all the waits of a fit that has a single sweep."""
+    with simulated_device(float64=False) as (device, waits):
+        x = torch.as_tensor(blobs(d=2)[0]).to(device)
+        waits.clear()
+        MLSOM(batch_size=batch_size, random_state=0).fit(x)
+        return waits.total()
 
 
 def uploads(n_chunks):
@@ -49,4 +60,6 @@ def uploads(n_chunks):
 
 if __name__ == "__main__":
     results = {name: measure(*data, options) for name, (data, options) in CASES.items()}
-    print(json.dumps({"fits": results, "uploads": [uploads(1), uploads(7)]}))
+    results["auto, warm"] = measure(*curved(d=100), {"warm_start": True}, fits=2)
+    sweeps = [sweep_waits(300), sweep_waits(3)]
+    print(json.dumps({"fits": results, "sweeps": sweeps, "uploads": [uploads(1), uploads(7)]}))

@@ -12,14 +12,15 @@ def report():
 
 
 def test_every_fit_finds_its_clusters_within_thirty_waits_a_cycle(report):
-    assert len(report["fits"]) == 11
+    assert len(report["fits"]) == 12
     for name, fit in report["fits"].items():
         assert fit["ari"] > 0.95, name
         assert fit["waits"] <= 30, name
 
 
 def test_waits_do_not_grow_with_the_steps_of_a_sweep(report):
-    assert report["fits"]["paper, many steps"]["waits"] <= report["fits"]["paper"]["waits"] + 2
+    two_steps, two_hundred = report["sweeps"]
+    assert two_hundred == two_steps
 
 
 def test_host_rows_cost_one_upload_a_chunk(report):

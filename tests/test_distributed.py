@@ -31,7 +31,8 @@ CASES = {
     "joined": (by_class(curved()), {}),
     "joined, unequal": (unequal(curved()), {}),
     "unequal": (unequal(blobs(d=2)), {"em_steps": 2}),
-    "paper": (by_class(blobs(d=2)), {"method": "paper"}),
+    # One run of the published method misses a cluster here about one time in four.
+    "paper": (by_class(blobs(d=2)), {"method": "paper", "n_init": 4}),
     "paper, unequal": (unequal(blobs(d=2)), {"method": "paper", "init": "random"}),
     **{family: (unequal(counts(family)), {"family": family}) for family in COUNT_FAMILIES},
 }

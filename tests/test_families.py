@@ -29,7 +29,7 @@ def sample(kind):
         x, y = counts(kind, n=600, d=5)
         x[::50] = 0
     else:
-        x, y = blobs((200,) * 3, d=3, gap=3)
+        x, y = blobs((200,) * 3, d=5, gap=3)
     rng = np.random.default_rng(0)
     return x.astype(float), np.where(rng.random(600) < 0.4, rng.integers(SIZE, size=600), y)
 

@@ -35,9 +35,10 @@ def covariances(family):
     return host(torch.linalg.inv(family.whitener.mT.cpu() @ family.whitener.cpu()))
 
 
-def test_a_sequential_gaussian_sweep_equals_the_reference(device64):
-    start, end, arguments = swept("full", blobs(d=3, gap=4)[0].astype(float), device64)
-    nodes = reference.sweep("full", [(m, np.eye(3)) for m in host(start.mean)], *arguments)
+@pytest.mark.parametrize("d", [3, 6, 7])
+def test_a_sequential_gaussian_sweep_equals_the_reference(d, device64):
+    start, end, arguments = swept("full", blobs(d=d, gap=4)[0].astype(float), device64)
+    nodes = reference.sweep("full", [(m, np.eye(d)) for m in host(start.mean)], *arguments)
     np.testing.assert_allclose(host(end.mean), [mean for mean, _ in nodes], atol=1e-9)
     np.testing.assert_allclose(covariances(end), [spread for _, spread in nodes], atol=1e-9)
 

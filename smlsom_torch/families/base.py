@@ -125,9 +125,9 @@ class Family(BufferModule, ABC):
         """
         return self.score, self._row_width()
 
-    def _least_batch(self) -> int:
-        """Count the rows that take as long to score as the nodes take to re-estimate."""
-        return 1
+    def _sweep_steps(self) -> int:
+        """Return the steps of a sweep under ``batch_size="auto"``. Each re-estimates all nodes."""
+        return 32
 
     def _sweep_rates(self, x: Tensor, rates: Tensor) -> Tensor:
         """Adjust the (N, M) rates at which rows move nodes."""

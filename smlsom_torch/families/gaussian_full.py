@@ -14,6 +14,9 @@ from smlsom_torch._numerics import blocks, group_outer, times_transposed
 from smlsom_torch.families.cholesky import factorise, invert, log_determinant
 from smlsom_torch.families.gaussian import Gaussian
 
+#: Up to this many columns, halving the products saves less time than arranging them takes.
+_FEW_COLUMNS = 4
+
 
 class FullGaussian(Gaussian):
     """A node's statistics are Σ (1, x)(1, x)ᵀ, flattened, which begins with its weight."""
@@ -53,6 +56,8 @@ class FullGaussian(Gaussian):
         return n_nodes * d * (d + 3) // 2
 
     def _scorer(self) -> tuple[Callable[[Tensor], Tensor], int]:
+        if self.mean.shape[1] <= _FEW_COLUMNS:
+            return super()._scorer()
         # The score is linear in a row's products, which takes half the arithmetic of whitening.
         # Its terms cancel, though, so likelihoods that users see do not come from here.
         shift = (self.whitener * self.mean[:, None]).sum(2, keepdim=True)
@@ -65,6 +70,8 @@ class FullGaussian(Gaussian):
         return lambda x: times_transposed(_products(x), slopes), width
 
     def _statistics(self, x: Tensor, weights: Tensor) -> Tensor:
+        if x.shape[1] <= _FEW_COLUMNS:
+            return weights.T @ _outer(x)
         side = x.shape[1] + 1
         sums = [w.T @ _products(part) for part, w in blocks(_n_products(side), x, weights)]
         return sum(sums[1:], sums[0]).gather(
@@ -80,8 +87,9 @@ class FullGaussian(Gaussian):
     def _row_width(self) -> int:
         return self.mean.numel()
 
-    def _least_batch(self) -> int:
-        return 1 + self.mean.shape[1] ** 2 // 3
+    def _sweep_steps(self) -> int:
+        # Each step factorises every covariance, and twice as many find no better maps.
+        return 16 if len(self._floor) <= _FEW_COLUMNS else 12
 
     def _fitted(self, stats: Tensor) -> FullGaussian:
         family = super()._fitted(stats)

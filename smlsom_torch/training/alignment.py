@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from torch import Tensor
 
@@ -30,7 +28,7 @@ def align(state: Map, rows: Rows, neighbourhood: Neighbourhood) -> tuple[Map, np
     empty = to_host(stats[:, 0]) <= 0
     aligned = state.without(empty, stats)
     flow = neighbourhood.flow(owner, size)[np.ix_(~empty, ~empty)]
-    return replace(aligned.refitted(aligned.stats), mdl=state.mdl), flow
+    return aligned.refitted(aligned.stats), flow
 
 
 def _sweep(owner: Tensor, size: int, smoothed: Rows) -> Tensor:

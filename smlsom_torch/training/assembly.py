@@ -87,6 +87,8 @@ class Draft:
         for module in model.modules():
             for name, buffer in module._buffers.items():
                 assert buffer is not None
+                if not buffer.numel():  # Even an empty upload would make the host wait.
+                    buffer = torch.empty_like(buffer, device=rows.device)
                 own = rows.ranks.agree(buffer.to(rows.device))
                 module._buffers[name] = own.clone(memory_format=torch.contiguous_format)
         return model

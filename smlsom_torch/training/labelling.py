@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum, to_host
+from smlsom_torch._numerics import blocks, group_sum, log_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.training.deletion import classification_penalty, mixture_penalty
@@ -68,9 +68,3 @@ def model_blocks(model: ClusterMap, rows: Rows) -> Iterator[tuple[Tensor, ...]]:
     """Split rows alike for a fit and a prediction, so that both round alike."""
     for chunk in rows:
         yield from blocks(model._row_width(), *chunk)
-
-
-def log_sum(joint: Tensor) -> Tensor:
-    """``logsumexp`` over nodes, without the denormal terms that slow a CPU down."""
-    peak = joint.amax(1)
-    return (joint - peak[:, None]).clamp_(min=-60).exp_().sum(1).log_().add_(peak)

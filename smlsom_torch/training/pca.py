@@ -14,7 +14,7 @@ _EXACT_WIDTH = 512
 
 
 class Axes(NamedTuple):
-    """A (D,) mean, (k,) falling variances and their (D, k) directions, on the host."""
+    """A (D,) mean and, on the host, (k,) falling variances and their (D, k) directions."""
 
     mean: Tensor
     variances: Tensor
@@ -52,4 +52,4 @@ def principal_axes(rows: Rows, k: int) -> Axes:
         total = float(rows.sum(lambda x, w: centred(x, w).square().sum()))
     variances, directions = variances.flip(0)[:k].clamp(min=0), directions.flip(1)[:, :k]
     signs = directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
-    return Axes(mean.cpu().double(), variances, directions * signs, total)
+    return Axes(mean, variances, directions * signs, total)

@@ -116,7 +116,10 @@ def _outliers(scaled: Rows, radius: float) -> Tensor:
     norms = torch.cat([x.norm(dim=1) for x, _ in scaled]).cpu()
     top = norms.topk(min(_FAR_ROWS, len(norms)))
     index = top.indices[top.values > 3 * radius]
-    parts = scaled.ranks.gather(scaled.subset(index).dense().cpu().double())
+    far = (
+        scaled.subset(index).dense().cpu() if len(index) else torch.empty(0, scaled.source.shape[1])
+    )
+    parts = scaled.ranks.gather(far.double())
     lonely = scaling.isolated(torch.cat(parts), 2 * radius).split([len(part) for part in parts])
     return torch.zeros(len(norms), dtype=torch.bool).scatter_(0, index, lonely[scaled.ranks.rank])
 

@@ -59,10 +59,12 @@ class Search(Shrinker):
         joinable = self.settings.merge and len(warm.state) >= self.settings.least
         if warm.clusters is None or not joinable:
             return None
-        measured = self._measure(replace(warm.state, mdl=self._settle(warm.state, 1).mdl))
+        state = self._priced(warm.state)
+        measured = self._rank(state)
         if not (misfit := self._misfit(measured)):
             return None
-        state = self._widely_linked(measured.state, misfit, measured.ranked)
+        state = self._widely_linked(state, misfit, measured.ranked)
+        self.report(state)
         witnesses = Neighbourhood(self.rows, stride=1 + self.rows.count // WITNESSES)
         flow = witnesses.flow(warm.owner, len(state))
         return Outcome(state, state.log_weights, *join(flow, state.links, warm.clusters))
@@ -143,6 +145,8 @@ class Search(Shrinker):
             state, flow = align(
                 self._widely_linked(state, dispersion), self.rows, self._neighbourhood
             )
+            state = self._priced(state)
+            self.report(state)  # Alignment sweeps, and may delete nodes: a cycle of its own.
             return Outcome(state, state.log_weights, *join(flow, state.links))
         if self.settings.merge:
             together = same_peak(state, self.rows)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from smlsom_torch._numerics import blocks, log_sum
 from smlsom_torch.families.handover import Handover, Share
 from smlsom_torch.training import deletion
 from smlsom_torch.training.assignment import Pass, Ranked, rank_nodes, statistics
@@ -99,21 +101,38 @@ class Shrinker(Trainer):
                     steps -= 1
                 continue
             state = state.refitted(stats)
-            penalty = deletion.mixture_penalty(state.family, len(state), rows.total)
-            mdl = self._constant - score + penalty
+            mdl = self._mixture_length(state, score)
             steps -= 1
             gain = last - mdl
             if not steps or gain < max(self._node_price(state) / 100, (mdl - limit) / steps):
                 return replace(state, mdl=mdl)
             last = mdl
 
+    def _priced(self, state: Map) -> Map:
+        """Measure the MDL of a map as it stands."""
+
+        def score(x: Tensor, weights: Tensor) -> Tensor:
+            return log_sum(state.family.score(x).add_(log_weights)) @ weights
+
+        log_weights, width = state.log_weights, state.family._row_width()
+        total = self.rows.add(score(*part) for chunk in self.rows for part in blocks(width, *chunk))
+        return replace(state, mdl=self._mixture_length(state, float(total)))
+
+    def _mixture_length(self, state: Map, score: float) -> float:
+        penalty = deletion.mixture_penalty(state.family, len(state), self.rows.total)
+        return self._constant - score + penalty
+
     def _measure(self, state: Map) -> Measured:
-        ranked = rank_nodes(state.family, state.log_weights, self.rows)
-        state = relink(state, ranked, self.rows, self.settings.beta)
+        """End a cycle: cut the links anew, and report the map."""
+        measured = self._rank(state)
+        state = relink(state, measured.ranked, self.rows, self.settings.beta)
         self.report(state)
-        return Measured(
-            state, ranked, Pass(self.rows, lambda: (s for p in ranked for s in p.shares()))
-        )
+        return measured._replace(state=state)
+
+    def _rank(self, state: Map) -> Measured:
+        ranked = rank_nodes(state.family, state.log_weights, self.rows)
+        shares = Pass(self.rows, lambda: (share for part in ranked for share in part.shares()))
+        return Measured(state, ranked, shares)
 
     def _score_deletions(self, measured: Measured) -> tuple[Map, Handover, np.ndarray]:
         # Deletions are scored on rows shared between two nodes, so the nodes must be fitted so.

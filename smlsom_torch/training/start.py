@@ -45,7 +45,7 @@ def plane_points(rows: Rows, width: int, n_nodes: int) -> Tensor:
     spans = (axes.directions * axes.variances.sqrt()).T
     if len(spans) == 1:  # With one axis, the lines of the lattice interleave along it.
         spans = torch.cat([spans, spans / (2 * width)])
-    return axes.mean + torch.from_numpy(np.stack(steps, 1)) @ spans
+    return axes.mean.cpu().double() + torch.from_numpy(np.stack(steps, 1)) @ spans
 
 
 def partition_means(rows: Rows, n_nodes: int, generator: torch.Generator) -> Tensor:

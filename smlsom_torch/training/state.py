@@ -43,6 +43,7 @@ class Map:
 
     def without(self, doomed: np.ndarray, stats: Tensor | None = None) -> Map:
         """Delete the nodes in an (M,) mask and relink their neighbours."""
-        kept = torch.as_tensor(np.flatnonzero(~doomed), device=self.stats.device)
-        stats = (self.stats if stats is None else stats)[kept]
+        stats = self.stats if stats is None else stats
+        if doomed.any():
+            stats = stats[torch.as_tensor(np.flatnonzero(~doomed), device=stats.device)]
         return Map(self.family._moved(stats), stats, remove_nodes(self.links, doomed))

@@ -18,9 +18,6 @@ from smlsom_torch.training.assignment import winners
 from smlsom_torch.training.settings import Settings
 from smlsom_torch.training.state import Map
 
-#: The bounds on the steps in a sweep under ``batch_size="auto"``.
-FEWEST_STEPS, MOST_STEPS = 12, 32
-
 
 class Batch(NamedTuple):
     """(B, D) rows in the order drawn, with their (B, 1) learning rates and radii."""
@@ -36,13 +33,6 @@ def start_radius(links: Links) -> float:
     return float(np.quantile(hops[np.isfinite(hops)], 0.67))
 
 
-def _count_steps(family: Family, n_draws: int, batch_size: int | None) -> int:
-    """Split a sweep as the user asks, or as finely as pays."""
-    if batch_size:
-        return math.ceil(n_draws / batch_size)
-    return min(n_draws, MOST_STEPS, max(FEWEST_STEPS, n_draws // family._least_batch()))
-
-
 def draw_batches(
     family: Family,
     pool: Rows,
@@ -52,7 +42,9 @@ def draw_batches(
     generator: torch.Generator,
 ) -> Iterator[Batch]:
     """Draw rows with replacement, in proportion to their weights, and schedule them."""
-    n_steps = _count_steps(family, n_draws, settings.batch_size)
+    n_steps = min(family._sweep_steps(), n_draws)
+    if settings.batch_size:
+        n_steps = math.ceil(n_draws / settings.batch_size)
     mine = math.ceil(n_draws * float(pool.census[pool.ranks.rank, 1]) / pool.total)
     index = _draw(pool, mine, generator)
     time = torch.arange(mine, dtype=torch.float64) / max(mine, 1)

@@ -52,17 +52,18 @@ def carry_over(previous: ClusterMap, prepared: Prepared, projected: Rows, family
     stats = statistics(family, given(projected, owner), previous.n_nodes, projected)
     sizes = to_host(stats[:, 0])
     empty = sizes <= 0
-    state = Map(family, stats, to_host(previous.links)).without(empty)
+    carried = Map(family, stats, to_host(previous.links))
+    state = carried.without(empty)
     if family._regularised:  # The published method's sample is not all of its rows.
         state = state.refitted(state.stats)
-    owner = torch.as_tensor(np.cumsum(~empty) - 1, device=owner.device)[owner]
+    owner = ((stats[:, 0] > 0).cumsum(0) - 1)[owner]
     joined = previous.n_nodes > previous.n_clusters
     if not (joined and sums and family._shared and _still_serve(previous, state, sizes, projected)):
         return Warm(state, owner, None)
     lags = _lags(previous, projected.add(sums), stats[:, :1], prepared.projection)
-    kept = torch.as_tensor(np.flatnonzero(~empty), device=stats.device)
+    steadied = replace(carried, family=state.family).without(empty, stats + lags)
     clusters = to_host(previous.membership.argmax(1))[~empty]
-    return Warm(replace(state, family=state.family._moved((stats + lags)[kept])), owner, clusters)
+    return Warm(replace(state, family=steadied.family), owner, clusters)
 
 
 def _still_serve(previous: ClusterMap, state: Map, sizes: np.ndarray, rows: Rows) -> bool:
