@@ -28,7 +28,6 @@ VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "16 dimensions": ({"reduce": 16}, {}),
     "Diagonal covariances": ({"covariance_type": "diag"}, {}),
     "No soft-to-hard sweep": ({"sweep_samples": 1}, {}),
-    "Stopping at the first failed deletion": ({}, {"shrinking.PATIENCE": 0}),
     "No regrowth": ({}, {"search.Search._probe": lambda _, found, __: found}),
 }
 
@@ -42,7 +41,7 @@ def score(sets: list[Labelled], seeds: int, **options: Any) -> float:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=5)
+    options.add_argument("--seeds", type=int, default=3)
     args = options.parse_args()
     warnings.simplefilter("ignore")
     groups = {
@@ -51,7 +50,7 @@ def main() -> None:
         "Touching 2-d": [touching(k, seed=0) for k in (20, 40)],
         "Heavy tails": [heavy_tailed(k, seed=0) for k in (2, 4)],
         "MixSim": [simulated_set(overlap, i) for overlap in (0.01, 0.05) for i in range(6)],
-        "200 planted": [planted(5000, 32, 200)],
+        "Crowded": [planted(5000, 32, 200), *(planted(3000, 8, 60, seed) for seed in range(3))],
     }
 
     def line(name: str) -> list[Any]:

@@ -56,6 +56,8 @@ def draw(curves: dict[str, tuple[np.ndarray, np.ndarray]], path: Path) -> None:
         ax.set(title=title, xscale="log", xlabel="mean overlap")
         ax.spines[["top", "right"]].set_visible(False)
     axes[0, 0].axhline(TRUE_K, color="grey", ls="--", lw=0.8)
+    axes[0, 0].set_ylim(2, 10)  # G-means would flatten every other curve.
+    axes[1, 0].set_ylim(0, 3)
     axes[0, 2].set_yscale("log")
     axes[1, 2].legend(*axes[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
     axes[1, 2].set_axis_off()

@@ -1,4 +1,4 @@
-"""The default method's walk down the node counts: many deletions a cycle, and the best map kept."""
+"""The default method's walk down the node counts: many deletions a cycle."""
 
 from __future__ import annotations
 
@@ -19,8 +19,6 @@ from smlsom_torch.training.links import relink
 from smlsom_torch.training.state import Map
 from smlsom_torch.training.trainer import Trainer
 
-#: Cycles without a shorter code after which the walk down the node counts ends.
-PATIENCE = 2
 #: The most reassignments in a cycle: while many nodes are going, and once few are.
 HURRIED, CAREFUL = 1, 16
 #: A cycle that deletes no more than this share of the nodes deletes few.
@@ -48,41 +46,38 @@ class Shrinker(Trainer):
     """Lowers the mixture's description length by deleting nodes."""
 
     def _shrink(self, state: Map) -> Found:
-        """Delete nodes, walking on past failures, and return the best map and its misfit."""
+        """Delete nodes for as long as that shortens the code."""
         least, most = self.settings.least, math.inf if self.settings.merge else self.settings.most
-        best = current = self._measure(self._settle(state, HURRIED + 1))
-        stalls = 0
-        while len(current.state) > least and stalls <= PATIENCE:
-            state = current.state
-            paired, handover, changes = self._score_deletions(current)
+        best = self._measure(self._settle(state, HURRIED + 1))
+        while len(state := best.state) > least:
+            forced = len(state) > most
+            paired, handover, changes = self._score_deletions(best)
             order = np.argsort(changes, kind="stable")
             doomed = deletion.independent(
                 order[changes[order] < 0], handover.flow, len(state) - least
             )
-            slowing = doomed.sum() <= max(1, FEW * len(state)) and len(state) <= most
-            if slowing and not stalls and (misfit := self._misfit(current)):
+            slowing = doomed.sum() <= max(1, FEW * len(state)) and not forced
+            if slowing and (misfit := self._misfit(best)):
                 return Found(state, misfit)  # Mere tiles, whose number matters little.
             if not doomed.any():
+                # The scores are only bounds, so the most promising nodes are tried regardless.
                 # A node whose links are all cut is too far from the others to be redundant.
-                order = order[state.links[order].any(1) | (len(state) > most)]
-                n_tried = min(len(state) - least, 1 if stalls else max(1, int(FEW * len(state))))
+                order = order[state.links[order].any(1) | forced]
+                n_tried = min(len(state) - least, max(1, int(FEW * len(state))))
                 doomed = deletion.independent(order, handover.flow, n_tried)
             if not doomed.any():
                 break
             stats = handover.inherit(paired.stats, torch.as_tensor(doomed, device=self.rows.device))
-            state = state.without(doomed, stats)
-            # Further deletions could save no more than the price of all the nodes.
-            limit = best.state.mdl + len(state) * self._node_price(state)
-            if len(best.state) > most:
-                limit = math.inf
-            state = self._settle(state, CAREFUL if slowing else HURRIED, limit)
-            if not slowing and state.mdl >= best.state.mdl:
-                state = self._settle(state, CAREFUL, limit)  # Haste must not pass for failure.
-            if state.mdl > limit:
+            # Settling is given up on a map that loses more than all the nodes cost.
+            limit = math.inf if forced else state.mdl + len(state) * self._node_price(state)
+            trial = self._settle(
+                state.without(doomed, stats), CAREFUL if slowing else HURRIED, limit
+            )
+            if not slowing and trial.mdl >= state.mdl:
+                trial = self._settle(trial, CAREFUL, limit)  # Haste must not pass for failure.
+            if trial.mdl >= state.mdl and not forced:
                 break
-            current = self._measure(state)
-            improved = current.state.mdl < best.state.mdl or len(best.state) > most
-            best, stalls = (current, 0) if improved else (best, stalls + 1)
+            best = self._measure(trial)
         return Found(best.state, self._misfit(best))
 
     def _settle(self, state: Map, steps: int, limit: float = math.inf) -> Map:
