@@ -49,7 +49,8 @@ def main() -> None:
     out, rng = options.parse_args().out, np.random.default_rng(0)
 
     x = ellipses(np.array([[0, 0], [5.5, -1], [9, 3.5], [4, 4], [-1, 6], [5, 9]]), 300, rng)
-    model = SMLSOMTorch(method="paper", map_size=(5, 4), random_state=0).fit(x)
+    # At this scale the paper's β of 15 keeps links between clusters, and usually loses some.
+    model = SMLSOMTorch(method="paper", map_size=(5, 4), beta=5, random_state=0).fit(x)
     save(plot.shrinking(model, x)[0], out / "shrinking.png")
     save(plot.mdl_path(model), out / "mdl_path.png")
 
