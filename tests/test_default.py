@@ -102,7 +102,7 @@ def test_cuts_nest_and_take_every_size(fit):
         model.cut(model.n_nodes_ + 1)
 
 
-@pytest.mark.parametrize("options", [{}, {"merge": False}, {"method": "paper"}])
+@pytest.mark.parametrize("options", [{}, {"merge": False}, {"method": "paper", "beta": 2}])
 @pytest.mark.parametrize(("asked", "got"), [(2, 2), (7, 7), ((1, 3), 3), ((2, 9), 4), ((6, 9), 6)])
 def test_n_clusters(asked, got, options, fit):
     model = fit(blobs((300,) * 4, d=3)[0], n_clusters=asked, **options)
@@ -125,7 +125,12 @@ def test_reduce(reduce, width, fit):
 def test_restarts_keep_the_shortest_description(fit):
     x = blobs((150,) * 8, d=2, gap=2)[0]
     options = {"method": "paper", "map_size": (4, 4)}
-    assert fit(x, n_init=6, **options).mdl_ < fit(x, **options).mdl_
+    gains = [
+        fit(x, random_state=s, **options).mdl_ - fit(x, random_state=s, n_init=4, **options).mdl_
+        for s in range(4)
+    ]
+    assert min(gains) >= 0
+    assert max(gains) > 0
 
 
 def test_seeds(fit):

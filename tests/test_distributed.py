@@ -57,7 +57,7 @@ def work(rank, folder):
 
     group = dist.new_group([1, 2])
     if rank:
-        model = SMLSOMTorch(distributed=group).fit(x[rank::2])
+        model = SMLSOMTorch(distributed=group, random_state=0).fit(x[rank::2])
         results["group"] = model.partial_fit(x[rank::2] + 100 * rank).n_clusters_
     results["traffic"] = [traffic(n) for n in (1000, 30_000)]
     torch.save(results, f"{folder}/{rank}.pt")
