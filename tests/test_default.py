@@ -102,7 +102,7 @@ def test_cuts_nest_and_take_every_size(fit):
         model.cut(model.n_nodes_ + 1)
 
 
-@pytest.mark.parametrize("options", [{}, {"merge": False}, {"method": "paper", "beta": 2}])
+@pytest.mark.parametrize("options", [{}, {"merge": False}, {"method": "paper", "n_init": 4}])
 @pytest.mark.parametrize(("asked", "got"), [(2, 2), (7, 7), ((1, 3), 3), ((2, 9), 4), ((6, 9), 6)])
 def test_n_clusters(asked, got, options, fit):
     model = fit(blobs((300,) * 4, d=3)[0], n_clusters=asked, **options)
