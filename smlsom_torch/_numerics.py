@@ -17,7 +17,7 @@ BLOCK = {"cpu": 2**19, "accelerator": 2**25}
 
 def rows_within(budget: dict[str, int], width: int, device: torch.device) -> int:
     """Count the rows of ``width`` elements that fit ``CHUNK`` or ``BLOCK`` on a device."""
-    return max(1, budget["cpu" if device.type == "cpu" else "accelerator"] // max(int(width), 1))
+    return max(1, budget["cpu" if device.type == "cpu" else "accelerator"] // max(width, 1))
 
 
 def blocks(width: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:

@@ -38,7 +38,7 @@ def fitted(kind, x, labels, device, weights=None):
     rows = read_rows(x, weights, BUILT_IN[kind].support, device, Ranks())
     family = prepared_family(BUILT_IN[kind](), rows, regularised=False)
     held = list(given(rows, torch.as_tensor(labels, device=device)))
-    stats = statistics(family, held, labels.max() + 1, rows)
+    stats = statistics(family, held, int(labels.max()) + 1, rows)
     return Map(family._fitted(stats), stats, ~np.eye(len(stats), dtype=bool)), held, rows
 
 

@@ -12,6 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from smlsom_torch._numerics import to_host
+
 
 class Ranks:
     """Collectives that take and return tensors on any device.
@@ -63,7 +65,7 @@ class Ranks:
         All ranks read the first rank's copy: if rounding sent them down different branches,
         their next collectives would not match and they would hang.
         """
-        return self.agree(tensor).cpu().numpy()
+        return to_host(self.agree(tensor))
 
     def stack(self, tensor: Tensor) -> Tensor:
         """Stack every rank's small tensor of one shape."""

@@ -83,7 +83,7 @@ def replay(
                 stacklevel=3,
             )
         history = fit.history
-        # The default search walks on past its best map, and then returns to it.
+        # The default search tries regrown maps after its best one, and then returns to it.
         last = len(history) - 1
         if settings.method == "auto":
             last = int(np.argmin([cycle["mdl"] for cycle in history]))

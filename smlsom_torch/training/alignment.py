@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.training.assignment import given, owners, prepared_family, statistics
 from smlsom_torch.training.neighbours import Neighbourhood
@@ -25,10 +24,8 @@ def align(state: Map, rows: Rows, neighbourhood: Neighbourhood) -> tuple[Map, np
     size = len(state)
     owner = _sweep(owners(state.family, rows), size, neighbourhood.smoothed())
     stats = statistics(state.family, given(rows, owner), size, rows)
-    empty = to_host(stats[:, 0]) <= 0
-    aligned = state.without(empty, stats)
-    flow = neighbourhood.flow(owner, size)[np.ix_(~empty, ~empty)]
-    return aligned.refitted(aligned.stats), flow
+    aligned, empty = state.occupied(stats)
+    return aligned, neighbourhood.flow(owner, size)[np.ix_(~empty, ~empty)]
 
 
 def _sweep(owner: Tensor, size: int, smoothed: Rows) -> Tensor:

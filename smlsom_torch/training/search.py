@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host
 from smlsom_torch.families import Family
 from smlsom_torch.training.alignment import align
 from smlsom_torch.training.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
@@ -129,8 +128,7 @@ class Search(Shrinker):
         """Give each row to one node, and estimate nodes of a ``family`` from those rows."""
         held = given(self.rows, owners(state.family, self.rows, log_weights))
         stats = statistics(family, held, len(state), self.rows)
-        state = replace(state, family=family).without(to_host(stats[:, 0]) <= 0, stats)
-        return state.refitted(state.stats)
+        return replace(state, family=family).occupied(stats)[0]
 
     def _grown(self, state: Map, size: int) -> Map:
         return grow(state, self.rows, size - len(state), self.generator)

@@ -49,6 +49,7 @@ class Shrinker(Trainer):
         """Delete nodes for as long as that shortens the code."""
         least, most = self.settings.least, math.inf if self.settings.merge else self.settings.most
         best = self._measure(self._settle(state, HURRIED + 1))
+        misfit = None  # Of `best`, once it has been asked for.
         while len(state := best.state) > least:
             forced = len(state) > most
             paired, handover, changes = self._score_deletions(best)
@@ -58,7 +59,7 @@ class Shrinker(Trainer):
             )
             slowing = doomed.sum() <= max(1, FEW * len(state)) and not forced
             if slowing and (misfit := self._misfit(best)):
-                return Found(state, misfit)  # Mere tiles, whose number matters little.
+                break  # Mere tiles, whose number matters little.
             if not doomed.any():
                 # The scores are only bounds, so the most promising nodes are tried regardless.
                 # A node whose links are all cut is too far from the others to be redundant.
@@ -77,8 +78,8 @@ class Shrinker(Trainer):
                 trial = self._settle(trial, CAREFUL, limit)  # Haste must not pass for failure.
             if trial.mdl >= state.mdl and not forced:
                 break
-            best = self._measure(trial)
-        return Found(best.state, self._misfit(best))
+            best, misfit = self._measure(trial), None
+        return Found(best.state, self._misfit(best) if misfit is None else misfit)
 
     def _settle(self, state: Map, steps: int, limit: float = math.inf) -> Map:
         """Reassign and re-estimate: batch sweeps whose radius has reached zero.

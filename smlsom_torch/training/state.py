@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smlsom_torch._numerics import to_host
 from smlsom_torch.families import Family
 from smlsom_torch.graph import Links, remove_nodes
 
@@ -40,6 +41,12 @@ class Map:
     def refitted(self, stats: Tensor) -> Map:
         """Estimate the same nodes from new statistics of all rows."""
         return Map(self.family._fitted(stats), stats, self.links)
+
+    def occupied(self, stats: Tensor) -> tuple[Map, np.ndarray]:
+        """Estimate the nodes that hold any rows, and return them with the (M,) mask of the rest."""
+        empty = to_host(stats[:, 0]) <= 0
+        kept = self.without(empty, stats)
+        return kept.refitted(kept.stats), empty
 
     def without(self, doomed: np.ndarray, stats: Tensor | None = None) -> Map:
         """Delete the nodes in an (M,) mask and relink their neighbours."""
