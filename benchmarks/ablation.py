@@ -15,20 +15,23 @@ from benchmarks.paper._shared import simulated_set
 from benchmarks.sets import FIVE, Labelled, few_classes, heavy_tailed, labelled, touching
 from smlsom_torch import SMLSOMTorch
 
-#: Arguments to pass, and values to replace under ``smlsom_torch.training``.
+#: Arguments to pass, and values to replace under ``smlsom_torch``.
 VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "The defaults": ({}, {}),
     "No joining": ({"merge": False}, {}),
-    "Always joining": ({}, {"shrinking.Shrinker._misfit": lambda *_: 1.2}),
-    "No joining of tails to cores": ({}, {"search.same_peak": lambda state, _: np.eye(len(state))}),
-    "No enlarging": ({}, {"search.CROWDED": 1.0}),
-    "No alignment on smoothed rows": ({}, {"alignment.SWEEPS": 0}),
-    "Distances in place of directions": ({}, {"neighbours._FLAT_DIMENSIONS": 10**6}),
-    "No preference for small joins": ({}, {"merging.BALANCE": 0.0}),
+    "Always joining": ({}, {"auto.shrinking.Shrinker._misfit": lambda *_: 1.2}),
+    "No joining of tails to cores": (
+        {},
+        {"auto.search.same_peak": lambda state, _: np.eye(len(state))},
+    ),
+    "No enlarging": ({}, {"auto.search.CROWDED": 1.0}),
+    "No alignment on smoothed rows": ({}, {"auto.alignment.SWEEPS": 0}),
+    "Distances in place of directions": ({}, {"neighbours.neighbourhood._FLAT_DIMENSIONS": 10**6}),
+    "No preference for small joins": ({}, {"auto.merging.BALANCE": 0.0}),
     "16 dimensions": ({"reduce": 16}, {}),
     "Diagonal covariances": ({"covariance_type": "diag"}, {}),
     "No soft-to-hard sweep": ({"sweep_samples": 1}, {}),
-    "No regrowth": ({}, {"search.Search._probe": lambda _, found, __: found}),
+    "No regrowth": ({}, {"auto.search.Search._probe": lambda _, found, __: found}),
 }
 
 
@@ -57,7 +60,7 @@ def main() -> None:
         arguments, replacements = VARIANTS[name]
         with ExitStack() as stack:
             for target, value in replacements.items():
-                stack.enter_context(patch(f"smlsom_torch.training.{target}", value))
+                stack.enter_context(patch(f"smlsom_torch.{target}", value))
             scores = (
                 score(sets, args.seeds, device=args.device, **arguments) for sets in groups.values()
             )

@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.training import pipeline
+from smlsom_torch.fit import pipeline
 
 
 @pytest.fixture

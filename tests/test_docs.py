@@ -35,7 +35,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_docstring_examples():
-    results = doctest.testmod(smlsom_torch.estimator)
+    results = doctest.testmod(smlsom_torch.estimator.smlsom)
     assert results.attempted
     assert not results.failed
 

@@ -10,10 +10,10 @@ from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
 from smlsom_torch.families import BUILT_IN, handover
 from smlsom_torch.families import gaussian_tied as tied
-from smlsom_torch.training import deletion
-from smlsom_torch.training.assignment import given, prepared_family, statistics
-from smlsom_torch.training.links import weakness
-from smlsom_torch.training.state import Map
+from smlsom_torch.som import deletion
+from smlsom_torch.som.assignment import given, prepared_family, statistics
+from smlsom_torch.som.links import weakness
+from smlsom_torch.som.state import Map
 
 SIZE = 5
 

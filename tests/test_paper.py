@@ -12,10 +12,10 @@ from smlsom_torch import MLSOM, SMLSOMTorch
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
 from smlsom_torch.families import BUILT_IN
-from smlsom_torch.training.assignment import prepared_family
-from smlsom_torch.training.settings import Settings
-from smlsom_torch.training.start import start_map
-from smlsom_torch.training.sweep import draw_batches, step_weights, sweep
+from smlsom_torch.settings import Settings
+from smlsom_torch.som.assignment import prepared_family
+from smlsom_torch.som.start import start_map
+from smlsom_torch.som.sweep import draw_batches, step_weights, sweep
 
 
 def swept(kind, x, device):

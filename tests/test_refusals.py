@@ -10,7 +10,7 @@ import torch
 from samples import blobs, run_python
 
 from smlsom_torch import MLSOM, SMLSOMTorch
-from smlsom_torch.training import pipeline
+from smlsom_torch.fit import pipeline
 
 X = blobs(d=3)[0]
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from smlsom_torch import SMLSOMTorch, _numerics
 from smlsom_torch.data import replay, sources
-from smlsom_torch.training import pipeline
+from smlsom_torch.fit import pipeline
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

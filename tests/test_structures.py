@@ -10,8 +10,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
-from smlsom_torch.graph import hop_distances, lattice_links, remove_nodes
-from smlsom_torch.training.nearest import nearest
+from smlsom_torch.neighbours.nearest import nearest
+from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
 from smlsom_torch.tree import build_tree, cut_tree, prune_tree
 
 

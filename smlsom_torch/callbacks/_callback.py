@@ -12,8 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smlsom_torch._arguments import draw_seed
-from smlsom_torch._base import Output
 from smlsom_torch._numerics import full_precision
 from smlsom_torch.callbacks._layout import Layout
 from smlsom_torch.callbacks._matching import inherit, overlaps
@@ -21,6 +19,8 @@ from smlsom_torch.callbacks._record import Clustering, look_up
 from smlsom_torch.callbacks._reservoir import Reservoir, Sample
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
+from smlsom_torch.estimator.arguments import draw_seed
+from smlsom_torch.estimator.base import Output
 from smlsom_torch.model import ClusterMap
 
 _STATE_VERSION = 1

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from smlsom_torch._base import MapEstimator
+from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.plot._scene import host, node_clusters
 from smlsom_torch.plot._style import GREY, INK, flatten, grid, palette, single
 

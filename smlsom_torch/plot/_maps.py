@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Ellipse
 
-from smlsom_torch._base import MapEstimator
+from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.plot._scene import Frame, node_clusters, replay, take_points
 from smlsom_torch.plot._style import INK, flatten, grid, palette, single
 

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._base import MapEstimator
 from smlsom_torch._numerics import full_precision
-from smlsom_torch.estimator import _best_nodes
+from smlsom_torch.estimator.base import MapEstimator
+from smlsom_torch.estimator.smlsom import _best_nodes
+from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.training.pipeline import fit_map
-from smlsom_torch.training.preparation import Prepared
-from smlsom_torch.training.state import Map
+from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.som.state import Map
 
 #: More points than this only make a picture slow.
 MOST_POINTS = 10_000

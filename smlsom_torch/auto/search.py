@@ -9,18 +9,17 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
+from smlsom_torch.auto.alignment import align
+from smlsom_torch.auto.merging import join, same_peak
+from smlsom_torch.auto.shrinking import CAREFUL, Found, Shrinker
 from smlsom_torch.families import Family
-from smlsom_torch.training.alignment import align
-from smlsom_torch.training.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
-from smlsom_torch.training.growth import grow
-from smlsom_torch.training.links import relink
-from smlsom_torch.training.merging import divergence_tree, join, same_peak
-from smlsom_torch.training.neighbours import Neighbourhood
-from smlsom_torch.training.shrinking import CAREFUL, Found, Shrinker
-from smlsom_torch.training.start import start_map
-from smlsom_torch.training.state import Map
-from smlsom_torch.training.trainer import Outcome
-from smlsom_torch.training.warm import Warm
+from smlsom_torch.neighbours.neighbourhood import Neighbourhood
+from smlsom_torch.som.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
+from smlsom_torch.som.divergence_tree import divergence_tree
+from smlsom_torch.som.growth import grow
+from smlsom_torch.som.links import relink
+from smlsom_torch.som.start import start_map
+from smlsom_torch.som.state import Map, Outcome, Warm
 
 #: A map of whose nodes this share end as clusters was too small.
 CROWDED = 0.7

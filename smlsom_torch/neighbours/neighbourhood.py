@@ -11,7 +11,7 @@ from torch.nn.functional import embedding_bag
 
 from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.training.nearest import nearest
+from smlsom_torch.neighbours.nearest import nearest
 
 #: Above this many dimensions, rows are compared by direction.
 _FLAT_DIMENSIONS = 16

@@ -13,10 +13,10 @@ from torch import Tensor
 from smlsom_torch._numerics import CHUNK, rows_within
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
-from smlsom_torch.graph import Links, hop_distances
-from smlsom_torch.training.assignment import winners
-from smlsom_torch.training.settings import Settings
-from smlsom_torch.training.state import Map
+from smlsom_torch.settings import Settings
+from smlsom_torch.som.assignment import winners
+from smlsom_torch.som.lattice import Links, hop_distances
+from smlsom_torch.som.state import Map
 
 
 class Batch(NamedTuple):

@@ -1,4 +1,4 @@
-"""The estimators: arguments in, fitted attributes out."""
+"""The estimator that finds the number of clusters."""
 
 from __future__ import annotations
 
@@ -7,18 +7,16 @@ from typing import Any
 
 import torch
 
-from smlsom_torch._arguments import map_settings, shrinking_settings
-from smlsom_torch._base import MapEstimator, Output, deliver
 from smlsom_torch._numerics import full_precision
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.estimator.arguments import shrinking_settings
+from smlsom_torch.estimator.base import MapEstimator, Output, deliver
 from smlsom_torch.families import Family
+from smlsom_torch.fit.pipeline import Fit, fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.training.pipeline import Fit, fit_map
-from smlsom_torch.training.settings import Settings
+from smlsom_torch.settings import Settings
 from smlsom_torch.tree import cut_tree
-
-__all__ = ["MLSOM", "SMLSOMTorch"]
 
 
 class SMLSOMTorch(MapEstimator):
@@ -156,35 +154,6 @@ class SMLSOMTorch(MapEstimator):
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
         return {**super()._results(fit, rows, seed), "_replay": Replay.of(fit.sample, None, seed)}
-
-
-class MLSOM(MapEstimator):
-    """A self-organizing map of distributions, of fixed size: one sweep, then one re-estimation.
-
-    Every node is a cluster, and its label is its place on the lattice, line by line; a node
-    may win no rows. Arguments and attributes are those of :class:`SMLSOMTorch`.
-    """
-
-    def __init__(
-        self,
-        *,
-        family: str | Family | type[Family] = "gaussian",
-        covariance_type: str = "auto",
-        map_size: str | int | tuple[int, int] = "auto",
-        lattice: str = "hex",
-        init: str = "pca",
-        sweep_samples: int | None = None,
-        learning_rate: tuple[float, float] = (0.05, 0.01),
-        batch_size: str | int = "auto",
-        device: str | torch.device | None = None,
-        distributed: bool | torch.distributed.ProcessGroup = False,
-        random_state: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self.set_params(**{name: value for name, value in locals().items() if name != "self"})
-
-    def _settings(self) -> Settings:
-        return Settings(method="fixed", **map_settings(self.get_params()))
 
 
 def _best_nodes(model: ClusterMap, x: torch.Tensor) -> torch.Tensor:

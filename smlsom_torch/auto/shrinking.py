@@ -12,12 +12,12 @@ from torch import Tensor
 
 from smlsom_torch._numerics import blocks, log_sum
 from smlsom_torch.families.handover import Handover, Share
-from smlsom_torch.training import deletion
-from smlsom_torch.training.assignment import Pass, Ranked, rank_nodes, statistics
-from smlsom_torch.training.em import expect
-from smlsom_torch.training.links import relink
-from smlsom_torch.training.state import Map
-from smlsom_torch.training.trainer import Trainer
+from smlsom_torch.paper.trainer import Trainer
+from smlsom_torch.som import deletion
+from smlsom_torch.som.assignment import Pass, Ranked, rank_nodes, statistics
+from smlsom_torch.som.em import expect
+from smlsom_torch.som.links import relink
+from smlsom_torch.som.state import Map
 
 #: The most reassignments in a cycle: while many nodes are going, and once few are.
 HURRIED, CAREFUL = 1, 16

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
+from smlsom_torch.auto.covariance import default_gaussian
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.training.assignment import given, owners, prepared_family, statistics
-from smlsom_torch.training.neighbours import Neighbourhood
-from smlsom_torch.training.sizing import default_gaussian
-from smlsom_torch.training.state import Map
+from smlsom_torch.neighbours.neighbourhood import Neighbourhood
+from smlsom_torch.som.assignment import given, owners, prepared_family, statistics
+from smlsom_torch.som.state import Map
 
 #: Batch sweeps on the smoothed rows.
 SWEEPS = 4

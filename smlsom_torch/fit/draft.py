@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.families import Family
-from smlsom_torch.graph import Links, remove_nodes
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.training.preparation import Prepared
-from smlsom_torch.training.trainer import Outcome
+from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.som.lattice import Links, remove_nodes
+from smlsom_torch.som.state import Outcome
 from smlsom_torch.tree import cut_tree, prune_tree
 
 

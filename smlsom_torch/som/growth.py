@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.graph import attach_nodes
-from smlsom_torch.training.assignment import rank_nodes
-from smlsom_torch.training.state import Map
+from smlsom_torch.som.assignment import rank_nodes
+from smlsom_torch.som.lattice import attach_nodes
+from smlsom_torch.som.state import Map
 
 
 def grow(state: Map, rows: Rows, n_new: int, generator: torch.Generator) -> Map:

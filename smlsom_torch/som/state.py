@@ -1,4 +1,4 @@
-"""A map in the middle of a fit."""
+"""A map in the middle of a fit, and what a method starts from and ends with."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from smlsom_torch._numerics import to_host
 from smlsom_torch.families import Family
-from smlsom_torch.graph import Links, remove_nodes
+from smlsom_torch.som.lattice import Links, remove_nodes
 
 
 @dataclass(frozen=True)
@@ -54,3 +54,33 @@ class Map:
         if doomed.any():
             stats = stats[torch.as_tensor(np.flatnonzero(~doomed), device=stats.device)]
         return Map(self.family._moved(stats), stats, remove_nodes(self.links, doomed))
+
+
+@dataclass(frozen=True)
+class Warm:
+    """The last fit's nodes, estimated from the new rows.
+
+    Attributes:
+        owner: (N,) nodes to which the last model gave the new rows.
+        clusters: (M,) the nodes' last clusters, if they were joined and the rows have changed
+            so little that the same nodes still serve. Else ``None``.
+    """
+
+    state: Map
+    owner: Tensor
+    clusters: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The last map, the tree by which its nodes join, and the level at which to cut that.
+
+    Attributes:
+        advice: A warning for the user, or nothing.
+    """
+
+    state: Map
+    log_weights: Tensor
+    tree: np.ndarray
+    n_clusters: int
+    advice: str = ""

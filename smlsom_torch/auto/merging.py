@@ -6,13 +6,11 @@ import math
 
 import numpy as np
 
-from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.graph import Links, hop_distances
-from smlsom_torch.training.assignment import assign, cross_scores, winners
-from smlsom_torch.training.deletion import xlogx
-from smlsom_torch.training.links import weakness
-from smlsom_torch.training.state import Map
+from smlsom_torch.som.assignment import winners
+from smlsom_torch.som.deletion import xlogx
+from smlsom_torch.som.lattice import Links, hop_distances
+from smlsom_torch.som.state import Map
 from smlsom_torch.tree import build_tree
 
 #: How strongly joins of small groups are preferred to joins of large ones.
@@ -21,22 +19,6 @@ BALANCE = 16.0
 DETAIL = 0.125
 #: The merit by which a new clustering must beat the last fit's to replace it.
 LOYALTY = 0.015
-
-
-def divergence_tree(state: Map, rows: Rows, together: Links | None = None) -> np.ndarray:
-    """Join nodes by average linkage on their estimated KL divergence.
-
-    Args:
-        together: (M, M), groups of nodes that are joined before any others.
-    """
-    held, size = assign(state.family, rows), len(state)
-    sizes = to_host(rows.add(group_sum(p.weights, p.owner, size) for p in held))
-    sizes = sizes.astype(float).clip(1e-9)
-    scores = to_host(cross_scores(state.family, held, size, rows))
-    closeness = 1 / (1 + np.nan_to_num(weakness(scores / sizes[:, None])).clip(0))
-    if together is not None:
-        closeness += 2 * together
-    return build_tree(closeness * np.outer(sizes, sizes), sizes, np.multiply)
 
 
 def same_peak(state: Map, rows: Rows) -> Links:

@@ -9,10 +9,10 @@ from torch import Tensor
 from smlsom_torch._numerics import group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
-from smlsom_torch.graph import lattice_links, lattice_shape
-from smlsom_torch.training.pca import principal_axes
-from smlsom_torch.training.settings import Settings
-from smlsom_torch.training.state import Map
+from smlsom_torch.prepare.pca import principal_axes
+from smlsom_torch.settings import Settings
+from smlsom_torch.som.lattice import lattice_links, lattice_shape
+from smlsom_torch.som.state import Map
 
 
 def start_map(

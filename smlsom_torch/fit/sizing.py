@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
+from smlsom_torch.auto.covariance import default_gaussian
 from smlsom_torch.families import COVARIANCES, Family
-from smlsom_torch.training.settings import Settings
+from smlsom_torch.settings import Settings
 
 #: The default method enlarges a map up to this many nodes.
 MOST_NODES = 2048
@@ -20,12 +21,6 @@ def choose_families(settings: Settings, n_rows: int, n_columns: int) -> list[Fam
     family = default_gaussian(n_rows, n_columns)
     # Left to themselves, full covariances string touching clusters together on long ellipses.
     return [family] if family._shared else [COVARIANCES["spherical"](), family]
-
-
-def default_gaussian(n_rows: int, n_columns: int) -> Family:
-    """Give each node its own covariance if √n rows outnumber its parameters, else share one."""
-    affordable = n_columns * (n_columns + 3) / 2 <= math.sqrt(n_rows)
-    return COVARIANCES["full" if affordable else "tied"]()
 
 
 def choose_size(settings: Settings, n_rows: int) -> int | tuple[int, int]:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.graph import Links
-from smlsom_torch.training.assignment import Ranked
-from smlsom_torch.training.state import Map
+from smlsom_torch.som.assignment import Ranked
+from smlsom_torch.som.lattice import Links
+from smlsom_torch.som.state import Map
 
 
 def weakness(mean_scores: np.ndarray) -> np.ndarray:

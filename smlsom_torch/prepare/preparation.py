@@ -9,10 +9,10 @@ from torch import Tensor
 
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import matches
+from smlsom_torch.prepare import scaling
+from smlsom_torch.prepare.pca import principal_axes
 from smlsom_torch.projection import LIMIT, Projection
-from smlsom_torch.training import scaling
-from smlsom_torch.training.pca import principal_axes
-from smlsom_torch.training.settings import Settings
+from smlsom_torch.settings import Settings
 
 #: The default method searches on a sample of this size, which bounds its time and memory.
 SAMPLE_ROWS = 2**14

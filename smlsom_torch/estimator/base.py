@@ -13,18 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch import _storage
-from smlsom_torch._arguments import draw_seed
 from smlsom_torch._numerics import full_precision, widest_float
-from smlsom_torch._protocol import Parameterised, not_fitted
 from smlsom_torch.data.checks import check_columns, check_device, check_weights
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows, read_queries, read_rows
+from smlsom_torch.estimator import storage
+from smlsom_torch.estimator.arguments import draw_seed
+from smlsom_torch.estimator.protocol import Parameterised, not_fitted
 from smlsom_torch.families import Family
+from smlsom_torch.fit.labelling import model_blocks
+from smlsom_torch.fit.pipeline import Cycle, Fit, fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.training.labelling import model_blocks
-from smlsom_torch.training.pipeline import Cycle, Fit, fit_map
-from smlsom_torch.training.settings import Settings
+from smlsom_torch.settings import Settings
 
 E = TypeVar("E", bound="MapEstimator")
 #: A tensor on the input's device if the input was one, else a NumPy array.
@@ -89,7 +89,7 @@ class MapEstimator(Parameterised, ABC):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted estimator to a file, which is either replaced whole or left alone."""
         self._fitted_model()
-        _storage.save(self, path)
+        storage.save(self, path)
 
     @classmethod
     def load(
@@ -106,7 +106,7 @@ class MapEstimator(Parameterised, ABC):
                 the device that it was saved with if this machine has that, else on the CPU.
             family: An instance of your own family, if the model was fitted with one.
         """
-        return _storage.load(cls, path, None if device is None else check_device(device), family)
+        return storage.load(cls, path, None if device is None else check_device(device), family)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "model_" in vars(self)

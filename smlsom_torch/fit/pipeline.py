@@ -11,22 +11,22 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from smlsom_torch.auto.search import Search
+from smlsom_torch.auto.stragglers import with_stragglers
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.data.sources import Sparse, Stream
-from smlsom_torch.graph import lattice_shape
+from smlsom_torch.fit import budget, sizing
+from smlsom_torch.fit.draft import Draft
+from smlsom_torch.fit.labelling import Labelling, label
+from smlsom_torch.fit.warm import carry_over
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.training import budget, sizing
-from smlsom_torch.training.assembly import Draft
-from smlsom_torch.training.assignment import prepared_family
-from smlsom_torch.training.em import refine
-from smlsom_torch.training.labelling import Labelling, label
-from smlsom_torch.training.preparation import DIMENSIONS, SAMPLE_ROWS, Prepared, prepare
-from smlsom_torch.training.search import Search
-from smlsom_torch.training.settings import Settings
-from smlsom_torch.training.state import Map
-from smlsom_torch.training.stragglers import with_stragglers
-from smlsom_torch.training.trainer import Outcome, Trainer
-from smlsom_torch.training.warm import Warm, carry_over
+from smlsom_torch.paper.trainer import Trainer
+from smlsom_torch.prepare.preparation import DIMENSIONS, SAMPLE_ROWS, Prepared, prepare
+from smlsom_torch.settings import Settings
+from smlsom_torch.som.assignment import prepared_family
+from smlsom_torch.som.em import refine
+from smlsom_torch.som.lattice import lattice_shape
+from smlsom_torch.som.state import Map, Outcome, Warm
 
 #: Is shown the map at the end of each cycle.
 Observer = Callable[[Map, Prepared], None]

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from smlsom_torch.families import COVARIANCES, DISCRETE, Family
-from smlsom_torch.graph import lattice_shape
-from smlsom_torch.training.settings import Settings
+from smlsom_torch.settings import Settings
+from smlsom_torch.som.lattice import lattice_shape
 
 
 def map_settings(arguments: dict[str, Any]) -> dict[str, Any]:

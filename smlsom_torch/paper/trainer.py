@@ -8,41 +8,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.families.handover import Handover
-from smlsom_torch.graph import lattice_links, lattice_shape
-from smlsom_torch.training import deletion
-from smlsom_torch.training.assignment import Held, Pass, assign, cross_scores, statistics
-from smlsom_torch.training.growth import grow
-from smlsom_torch.training.links import cut_links, weakness
-from smlsom_torch.training.merging import divergence_tree
-from smlsom_torch.training.settings import Settings
-from smlsom_torch.training.start import start_map
-from smlsom_torch.training.state import Map
-from smlsom_torch.training.sweep import draw_batches, start_radius, sweep
-from smlsom_torch.training.warm import Warm
+from smlsom_torch.settings import Settings
+from smlsom_torch.som import deletion
+from smlsom_torch.som.assignment import Held, Pass, assign, cross_scores, statistics
+from smlsom_torch.som.divergence_tree import divergence_tree
+from smlsom_torch.som.growth import grow
+from smlsom_torch.som.lattice import lattice_links, lattice_shape
+from smlsom_torch.som.links import cut_links, weakness
+from smlsom_torch.som.start import start_map
+from smlsom_torch.som.state import Map, Outcome, Warm
+from smlsom_torch.som.sweep import draw_batches, start_radius, sweep
 
 #: The most reassignments after the last cycle.
 FINAL_STEPS = 5
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The last map, the tree by which its nodes join, and the level at which to cut that.
-
-    Attributes:
-        advice: A warning for the user, or nothing.
-    """
-
-    state: Map
-    log_weights: Tensor
-    tree: np.ndarray
-    n_clusters: int
-    advice: str = ""
 
 
 @dataclass

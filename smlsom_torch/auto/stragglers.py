@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.data.sources import Dense
-from smlsom_torch.training.scaling import COMPANIONS
+from smlsom_torch.prepare.scaling import COMPANIONS
 
 #: The most rows that each rank adds to the sample.
 _MOST = 256

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,32 +12,17 @@ from torch.nn.functional import pad
 from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
+from smlsom_torch.fit.labelling import model_blocks
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.projection import Projection
-from smlsom_torch.training.assignment import given, statistics
-from smlsom_torch.training.labelling import model_blocks
-from smlsom_torch.training.preparation import Prepared
-from smlsom_torch.training.state import Map
+from smlsom_torch.som.assignment import given, statistics
+from smlsom_torch.som.state import Map, Warm
 
 #: Standard errors by which a node's share of the rows must change to signal a new cluster.
 _SURGE = 8.0
 #: The growth of the widest direction within nodes that signals a split, or a rotated space.
 _STRETCH = 1.3
-
-
-@dataclass(frozen=True)
-class Warm:
-    """The last fit's nodes, estimated from the new rows.
-
-    Attributes:
-        owner: (N,) nodes to which the last model gave the new rows.
-        clusters: (M,) the nodes' last clusters, if they were joined and the rows have changed
-            so little that the same nodes still serve. Else ``None``.
-    """
-
-    state: Map
-    owner: Tensor
-    clusters: np.ndarray | None
 
 
 def carry_over(previous: ClusterMap, prepared: Prepared, projected: Rows, family: Family) -> Warm:

@@ -12,7 +12,7 @@ from torch import Tensor
 from smlsom_torch._numerics import blocks, group_sum, log_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.training.deletion import classification_penalty, mixture_penalty
+from smlsom_torch.som.deletion import classification_penalty, mixture_penalty
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from smlsom_torch._numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.families.handover import Handover, Share
-from smlsom_torch.training.assignment import Held, Pass, Ranked
-from smlsom_torch.training.state import Map
+from smlsom_torch.som.assignment import Held, Pass, Ranked
+from smlsom_torch.som.state import Map
 
 
 def parameter_length(family: Family, n_nodes: int, total: float) -> float:

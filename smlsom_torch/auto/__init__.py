@@ -1,0 +1,1 @@
+"""The default method: its search, and its levels. Private."""

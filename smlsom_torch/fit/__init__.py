@@ -1,0 +1,1 @@
+"""The order of a fit, cold or warm. Private."""

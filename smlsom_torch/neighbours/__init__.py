@@ -1,0 +1,1 @@
+"""Nearest neighbours, and their graph. Private."""

@@ -1,0 +1,1 @@
+"""The published method: Algorithm 1 of Motegi and Seki, and MLSOM. Private."""

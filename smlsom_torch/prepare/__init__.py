@@ -1,0 +1,1 @@
+"""Scaling and projection of the rows. Private."""

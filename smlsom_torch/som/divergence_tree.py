@@ -1,0 +1,29 @@
+"""The order in which nodes join when only their distributions are known."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smlsom_torch._numerics import group_sum, to_host
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.som.assignment import assign, cross_scores
+from smlsom_torch.som.lattice import Links
+from smlsom_torch.som.links import weakness
+from smlsom_torch.som.state import Map
+from smlsom_torch.tree import build_tree
+
+
+def divergence_tree(state: Map, rows: Rows, together: Links | None = None) -> np.ndarray:
+    """Join nodes by average linkage on their estimated KL divergence.
+
+    Args:
+        together: (M, M), groups of nodes that are joined before any others.
+    """
+    held, size = assign(state.family, rows), len(state)
+    sizes = to_host(rows.add(group_sum(p.weights, p.owner, size) for p in held))
+    sizes = sizes.astype(float).clip(1e-9)
+    scores = to_host(cross_scores(state.family, held, size, rows))
+    closeness = 1 / (1 + np.nan_to_num(weakness(scores / sizes[:, None])).clip(0))
+    if together is not None:
+        closeness += 2 * together
+    return build_tree(closeness * np.outer(sizes, sizes), sizes, np.multiply)

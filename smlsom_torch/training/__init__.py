@@ -1,1 +1,0 @@
-"""The trainers and their steps, a file each. Private."""
