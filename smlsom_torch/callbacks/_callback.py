@@ -14,13 +14,13 @@ from torch import Tensor
 
 from smlsom_torch._numerics import full_precision
 from smlsom_torch.callbacks._layout import Layout
-from smlsom_torch.callbacks._matching import inherit, overlaps
 from smlsom_torch.callbacks._record import Clustering, look_up
 from smlsom_torch.callbacks._reservoir import Reservoir, Sample
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.base import Output
+from smlsom_torch.matching import inherit_ids
 from smlsom_torch.model import ClusterMap
 
 _STATE_VERSION = 1
@@ -220,9 +220,9 @@ class ClusterCallback:
         layout = Layout.of(rows, fit.labels_, fit.cluster_centers_, sizes, ranks)
         ids, agreement = torch.arange(fit.n_clusters_), None
         if self.last is not None:
-            shared, n_compared = self._compare(self.last, sample, clusters, layout, ranks)
-            ids = inherit(shared, self.last.ids, self._next_id)
-            agreement = int(shared[self.last.ids[:, None] == ids].sum()) / n_compared
+            old, n_compared = self._compare(self.last, sample, clusters, layout, ranks)
+            ids = inherit_ids(old, clusters, self.last.ids, fit.n_clusters_, self._next_id)
+            agreement = int(((old >= 0) & (self.last.ids[old] == ids[clusters])).sum()) / n_compared
         if indices is not None:
             indices, order = indices.sort()
             clusters = clusters[order]
@@ -242,7 +242,7 @@ class ClusterCallback:
     def _compare(
         self, last: Clustering, sample: Sample, clusters: Tensor, layout: Layout, ranks: Ranks
     ) -> tuple[Tensor, int]:
-        """Return the (K_old, K_new) rows that clusters share, and the number of rows compared."""
+        """Return the rows' (N,) last clusters or −1, and the number of rows compared."""
         assert self._model is not None
         assert self._layout is not None
         shape = last.n_clusters, len(layout.centers)
@@ -250,7 +250,7 @@ class ClusterCallback:
             old = look_up(*last.ids.sort(), look_up(last.indices, last.labels, sample.indices))
             known = old >= 0
             if known.sum() >= min(_SHARED_ROWS * max(shape), len(known) / 2):
-                return overlaps(old[known], clusters[known], *shape), int(known.sum())
+                return old, int(known.sum())
 
         # No rows to go by: ask the last map, having undone the drift that can be told.
         rows, centers = sample.rows, layout.centers
@@ -259,9 +259,9 @@ class ClusterCallback:
             rows, centers = drift(rows), drift(centers)
         with ranks.fail_together():
             old = self._estimator().predict(rows).cpu() if len(rows) else clusters[:0]
-        shared = overlaps(ranks.concatenate(old), clusters, *shape)
+        old = ranks.concatenate(old)
         # A map has an answer for any row, even one of a cluster that it has never seen.
-        return shared * ranks.agree(self._layout.reaches(centers).long()), len(clusters)
+        return ranks.agree(old.where(self._layout.reaches(centers)[old, clusters], -1)), len(old)
 
 
 def _check_embeddings(embeddings: Any) -> None:
