@@ -19,7 +19,10 @@ from smlsom_torch import SMLSOMTorch
 VARIANTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "The defaults": ({}, {}),
     "No joining": ({"merge": False}, {}),
-    "Always joining": ({}, {"auto.shrinking.Shrinker._misfit": lambda *_: 1.2}),
+    "Always joining": (
+        {},
+        {f"auto.{name}.measure_misfit": lambda *_: 1.2 for name in ("shrinking", "search")},
+    ),
     "No joining of tails to cores": (
         {},
         {"auto.search.same_peak": lambda state, _: np.eye(len(state))},

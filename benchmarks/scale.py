@@ -40,7 +40,7 @@ def scoring_rate(covariance: str, side: int, d: int, device: str) -> float:
     """Return the floating-point operations a second of the products that scoring needs."""
     x = torch.from_numpy(planted(60_000, d, 60)[0]).to(device)
     family = MLSOM(covariance_type=covariance, map_size=(side, side)).fit(x).model_.family
-    score, width = family._scorer()
+    score, width = family.make_scorer()
     seconds = best_seconds(lambda: [score(part).shape for (part,) in blocks(width, x)])
     terms = side**2 * (d + 1) * (d + 2) / 2 if covariance == "full" else (side**2 + d) * d
     return 2 * len(x) * terms / seconds

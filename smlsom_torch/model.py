@@ -44,7 +44,7 @@ class ClusterMap(BufferModule):
     def __init__(self, family: Family | None = None) -> None:
         super().__init__()
         self.projection = Projection()
-        self.family = TiedGaussian() if family is None else family._with({})
+        self.family = TiedGaussian() if family is None else family.with_parameters({})
         for name in ("log_weights", "links", "tree", "atoms"):
             self.register_buffer(name, torch.empty(0))
         self.register_buffer("membership", torch.empty(0, 0))
@@ -124,7 +124,9 @@ class ClusterMap(BufferModule):
         return cluster, mass.mul_(self.membership.T.contiguous()[cluster]).max(1).indices
 
     def _row_width(self) -> int:
-        return max(self.family._row_width(), self.projection.center.numel(), self.atoms.numel())
+        return max(
+            self.family.count_temporaries(), self.projection.center.numel(), self.atoms.numel()
+        )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         stored = state.get(prefix + "family_name")

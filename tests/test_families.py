@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 import reference
 import torch
-from samples import COUNT_FAMILIES, blobs, counts, host
+from samples import COUNT_FAMILIES, ari, blobs, counts, host
 
+from smlsom_torch import Family, SMLSOMTorch
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
-from smlsom_torch.families import BUILT_IN, handover
+from smlsom_torch.families import BUILT_IN, reassignment
 from smlsom_torch.families import gaussian_tied as tied
-from smlsom_torch.som import deletion
-from smlsom_torch.som.assignment import given, prepared_family, statistics
+from smlsom_torch.paper import mdl
+from smlsom_torch.som.assignment import given, statistics
 from smlsom_torch.som.links import weakness
 from smlsom_torch.som.state import Map
 
@@ -36,10 +37,10 @@ def sample(kind):
 
 def fitted(kind, x, labels, device, weights=None):
     rows = read_rows(x, weights, BUILT_IN[kind].support, device, Ranks())
-    family = prepared_family(BUILT_IN[kind](), rows, regularised=False)
+    family = BUILT_IN[kind]().prepared_for(rows, regularised=False)
     held = list(given(rows, torch.as_tensor(labels, device=device)))
     stats = statistics(family, held, int(labels.max()) + 1, rows)
-    return Map(family._fitted(stats), stats, ~np.eye(len(stats), dtype=bool)), held, rows
+    return Map(family.fitted_to(stats), stats, ~np.eye(len(stats), dtype=bool)), held, rows
 
 
 def test_log_likelihood_equals_scipy(kind, device64):
@@ -55,9 +56,9 @@ def test_statistics_add_over_chunks_and_match_dense_weights(kind, device64):
     halves = [fitted(kind, x[s], labels[s], device64)[0] for s in (slice(250), slice(250, None))]
     torch.testing.assert_close(halves[0].stats + halves[1].stats, state.stats)
     x, one_hot = (torch.as_tensor(v, device=device64) for v in (x, np.eye(SIZE)[labels]))
-    torch.testing.assert_close(state.family._statistics(x, one_hot), state.stats)
+    torch.testing.assert_close(state.family.sum_weighted_rows(x, one_hot), state.stats)
     torch.testing.assert_close(one_hot.T @ state.family.features(x), state.stats[:, 1:])
-    assert state.family._width(x.shape[1]) == state.stats.shape[1]
+    assert state.family.count_statistics(x.shape[1]) == state.stats.shape[1]
 
 
 def test_a_weight_is_a_number_of_copies(kind, device64):
@@ -75,19 +76,19 @@ def test_degrees_of_freedom(kind, device64):
     assert family.degrees_of_freedom(4) == reference.degrees_of_freedom(kind, 4, x.shape[1])
 
 
-@pytest.mark.parametrize("slab", [handover.SLAB, 20])
+@pytest.mark.parametrize("slab", [reassignment.SLAB, 20])
 def test_link_weakness_and_every_deletion_equal_the_reference(kind, slab, device64, monkeypatch):
-    monkeypatch.setattr(handover, "SLAB", slab)
+    monkeypatch.setattr(reassignment, "SLAB", slab)
     monkeypatch.setattr(tied, "SLAB", slab)
     x, labels = sample(kind)
     state, held, rows = fitted(kind, x, labels, device64)
-    shares, sums = deletion.find_heirs(state, held, rows)
+    shares, sums = mdl.find_heirs(state, held, rows)
 
     pairs = [[reference.weakness(kind, x, labels, a, b) for b in range(SIZE)] for a in range(2)]
     np.testing.assert_allclose(weakness(host(sums / state.stats[:, :1]))[:2], pairs, atol=1e-7)
 
-    passed = handover.Handover(state.family, state.stats, rows, shares)
-    ours = reference.mdl(kind, x, labels) + deletion.classification_changes(state, passed)
+    passed = reassignment.Reassignment(state.family, state.stats, rows, shares)
+    ours = reference.mdl(kind, x, labels) + mdl.classification_changes(state, passed)
     theirs = [reference.mdl_without(kind, x, labels, node) for node in range(SIZE)]
     np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
@@ -98,3 +99,28 @@ def test_underdispersed_and_empty_columns_fall_back_on_poisson(kind, device64):
     state, _, rows = fitted(kind, x, np.zeros(200, int), device64)
     poisson = reference.log_likelihood("poisson", x.mean(0), x)
     np.testing.assert_allclose(host(state.family.log_likelihood(rows.dense()))[:, 0], poisson)
+
+
+def test_a_users_family_may_give_its_members_any_plain_name():
+    class Scaled(Family):
+        """Exponential waits, whose members have names that the trainer might have wanted."""
+
+        def __init__(self):
+            super().__init__()
+            self.width = self.start = self.shared = self.fitted = self.regularised = 1.0
+
+        def features(self, x):
+            return x
+
+        def solve(self, stats):
+            return {"dispersion": self.moments(stats).clamp(min=1e-9)}
+
+        def log_prob(self, x, parameters):
+            return -(x / parameters["dispersion"] + parameters["dispersion"].log()).sum(-1)
+
+    y = np.arange(300) % 2
+    x = np.random.default_rng(0).exponential(np.array([0.1, 5.0])[y, None], (300, 10))
+    model = SMLSOMTorch(method="paper", family=Scaled(), random_state=0).fit(x)
+    assert ari(y, model.labels_) == 1
+    means = np.sort(host(model.model_.family.dispersion).mean(1))
+    np.testing.assert_allclose(means, [x[y == 0].mean(), x[y == 1].mean()])

@@ -13,7 +13,6 @@ from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
 from smlsom_torch.families import BUILT_IN
 from smlsom_torch.settings import Settings
-from smlsom_torch.som.assignment import prepared_family
 from smlsom_torch.som.start import start_map
 from smlsom_torch.som.sweep import draw_batches, step_weights, sweep
 
@@ -21,7 +20,7 @@ from smlsom_torch.som.sweep import draw_batches, step_weights, sweep
 def swept(kind, x, device):
     """Return a start, the same after a sequential sweep, and the reference's arguments."""
     rows = read_rows(x, None, BUILT_IN[kind].support, device, Ranks())
-    family = prepared_family(BUILT_IN[kind](), rows, regularised=False)
+    family = BUILT_IN[kind]().prepared_for(rows, regularised=False)
     settings, generator = Settings(batch_size=1), torch.Generator().manual_seed(0)
     start = start_map(family, rows, (3, 3), settings, generator)
     batches = list(draw_batches(family, rows, 200, 2.5, settings, generator))

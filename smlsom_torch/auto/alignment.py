@@ -8,7 +8,7 @@ from torch import Tensor
 from smlsom_torch.auto.covariance import default_gaussian
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.neighbours.neighbourhood import Neighbourhood
-from smlsom_torch.som.assignment import given, owners, prepared_family, statistics
+from smlsom_torch.som.assignment import given, owners, statistics
 from smlsom_torch.som.state import Map
 
 #: Batch sweeps on the smoothed rows.
@@ -30,8 +30,8 @@ def align(state: Map, rows: Rows, neighbourhood: Neighbourhood) -> tuple[Map, np
 
 def _sweep(owner: Tensor, size: int, smoothed: Rows) -> Tensor:
     kind = default_gaussian(smoothed.count, smoothed.source.shape[1])
-    family = prepared_family(kind, smoothed, regularised=True)
+    family = kind.prepared_for(smoothed, regularised=True)
     for _ in range(SWEEPS):
         stats = statistics(family, given(smoothed, owner), size, smoothed)
-        owner = owners(family._fitted(stats), smoothed, stats[:, 0].log().to(smoothed.dtype))
+        owner = owners(family.fitted_to(stats), smoothed, stats[:, 0].log().to(smoothed.dtype))
     return owner

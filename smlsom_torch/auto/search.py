@@ -11,15 +11,26 @@ from torch import Tensor
 
 from smlsom_torch.auto.alignment import align
 from smlsom_torch.auto.merging import join, same_peak
-from smlsom_torch.auto.shrinking import CAREFUL, Found, Shrinker
+from smlsom_torch.auto.shrinking import (
+    CAREFUL,
+    Found,
+    measure_misfit,
+    node_price,
+    priced,
+    rank,
+    settle,
+    shrink,
+)
 from smlsom_torch.families import Family
 from smlsom_torch.neighbours.neighbourhood import Neighbourhood
 from smlsom_torch.som.assignment import Pass, Ranked, given, owners, rank_nodes, statistics
+from smlsom_torch.som.context import Context
 from smlsom_torch.som.divergence_tree import divergence_tree
 from smlsom_torch.som.growth import grow
 from smlsom_torch.som.links import relink
 from smlsom_torch.som.start import start_map
 from smlsom_torch.som.state import Map, Outcome, Warm
+from smlsom_torch.som.sweep import run_sweep
 
 #: A map of whose nodes this share end as clusters was too small.
 CROWDED = 0.7
@@ -28,7 +39,7 @@ WITNESSES = 3000
 
 
 @dataclass
-class Search(Shrinker):
+class Search:
     """Finds a map that is large enough for the rows, and the clusters that its nodes form.
 
     Attributes:
@@ -36,34 +47,43 @@ class Search(Shrinker):
         richer: A more flexible family, which takes over if it gives a shorter code.
     """
 
+    context: Context
     capacity: int = 1
     richer: Family | None = None
 
     def fit(self, warm: Warm | None = None) -> Outcome:
         """Search from a new lattice or from the last fit's nodes."""
         if warm is None:
-            state = start_map(self.family, self.rows, self.size, self.settings, self.generator)
-            state = self._settle(self._sweep(state), 1)
-            return self._enlarge(self._grown(state, self.n_start), self.n_start)
+            state = start_map(
+                self.context.family,
+                self.context.rows,
+                self.context.size,
+                self.context.settings,
+                self.context.generator,
+            )
+            state = settle(self.context, run_sweep(self.context, state), 1)
+            return self._enlarge(self._grown(state, self.context.n_start), self.context.n_start)
         if followed := self._follow(warm):
             return followed
         # A shared covariance starts afresh: the last one would absorb a cluster's split.
-        state = replace(warm.state, family=self.family._moved(warm.state.stats))
-        size = min(self.capacity, max(self.n_start, len(state)))
-        return self._enlarge(self._reassigned(self._grown(state, size), self.family), size)
+        state = replace(warm.state, family=self.context.family.moved_to(warm.state.stats))
+        size = min(self.capacity, max(self.context.n_start, len(state)))
+        return self._enlarge(self._reassigned(self._grown(state, size), self.context.family), size)
 
     def _follow(self, warm: Warm) -> Outcome | None:
         """Keep the last fit's tiles if they still serve, and judge only how they are joined."""
-        joinable = self.settings.merge and len(warm.state) >= self.settings.least
+        joinable = self.context.settings.merge and len(warm.state) >= self.context.settings.least
         if warm.clusters is None or not joinable:
             return None
-        state = self._priced(warm.state)
-        measured = self._rank(state)
-        if not (misfit := self._misfit(measured)):
+        state = priced(self.context, warm.state)
+        measured = rank(self.context, state)
+        if not (misfit := measure_misfit(self.context, measured)):
             return None
         state = self._widely_linked(state, misfit, measured.ranked)
-        self.report(state)
-        witnesses = Neighbourhood(self.rows, stride=1 + self.rows.count // WITNESSES)
+        self.context.report(state)
+        witnesses = Neighbourhood(
+            self.context.rows, stride=1 + self.context.rows.count // WITNESSES
+        )
         flow = witnesses.flow(warm.owner, len(state))
         return Outcome(state, state.log_weights, *join(flow, state.links, warm.clusters))
 
@@ -100,78 +120,82 @@ class Search(Shrinker):
 
     def _descend(self, state: Map, size: int) -> Found:
         """Shrink, and make sure of the result if its nodes are to be the clusters."""
-        found = self._shrink(state)
+        found = shrink(self.context, state)
         if found.misfit:
             return found
         found = self._probe(found, size)
-        settled = self._settle(found.state, CAREFUL)
+        settled = settle(self.context, found.state, CAREFUL)
         return found._replace(state=settled) if settled.mdl < found.state.mdl else found
 
     def _probe(self, found: Found, size: int) -> Found:
         """Regrow and shrink again while that shortens the code, to undo a wrong deletion."""
         while (n_nodes := len(found.state)) < size:
-            trial = self._shrink(
-                self._grown(found.state, min(size, n_nodes + max(3, n_nodes // 2)))
+            trial = shrink(
+                self.context, self._grown(found.state, min(size, n_nodes + max(3, n_nodes // 2)))
             )
             gain = found.state.mdl - trial.state.mdl
             found = trial if gain > 0 else found
-            if gain < self._node_price(found.state):
+            if gain < node_price(self.context, found.state):
                 break
         return found
 
     def _gained(self, found: Found, larger: Found) -> bool:
-        shorter = found.state.mdl - larger.state.mdl > self._node_price(found.state)
+        shorter = found.state.mdl - larger.state.mdl > node_price(self.context, found.state)
         return shorter and (len(larger.state) > len(found.state) or not larger.misfit)
 
     def _reassigned(self, state: Map, family: Family, log_weights: Tensor | None = None) -> Map:
         """Give each row to one node, and estimate nodes of a ``family`` from those rows."""
-        held = given(self.rows, owners(state.family, self.rows, log_weights))
-        stats = statistics(family, held, len(state), self.rows)
+        held = given(self.context.rows, owners(state.family, self.context.rows, log_weights))
+        stats = statistics(family, held, len(state), self.context.rows)
         return replace(state, family=family).occupied(stats)[0]
 
     def _grown(self, state: Map, size: int) -> Map:
-        return grow(state, self.rows, size - len(state), self.generator)
+        return grow(state, self.context.rows, size - len(state), self.context.generator)
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood:
-        return Neighbourhood(self.rows)
+        return Neighbourhood(self.context.rows)
 
     def _cluster(self, found: Found) -> Outcome:
         state, dispersion = found
-        if dispersion and self.settings.merge and len(state) > 1:
+        if dispersion and self.context.settings.merge and len(state) > 1:
             state, flow = align(
-                self._widely_linked(state, dispersion), self.rows, self._neighbourhood
+                self._widely_linked(state, dispersion), self.context.rows, self._neighbourhood
             )
-            state = self._priced(state)
-            self.report(state)  # Alignment sweeps, and may delete nodes: a cycle of its own.
+            state = priced(self.context, state)
+            self.context.report(
+                state
+            )  # Alignment sweeps, and may delete nodes: a cycle of its own.
             return Outcome(state, state.log_weights, *join(flow, state.links))
-        if self.settings.merge:
-            together = same_peak(state, self.rows)
-            tree = divergence_tree(state, self.rows, together)
+        if self.context.settings.merge:
+            together = same_peak(state, self.context.rows)
+            tree = divergence_tree(state, self.context.rows, together)
             return Outcome(state, state.log_weights, tree, len(np.unique(together, axis=0)))
         advice = ""
-        if dispersion and state.family._remedy:
+        if dispersion and state.family.misfit_remedy:
             advice = (
                 f"The counts are overdispersed: within nodes their variance is {dispersion:.1f} "
                 f"times what this family allows, so the map cannot shrink and its {len(state)} "
-                f"clusters are too many. Use {state.family._remedy}."
+                f"clusters are too many. Use {state.family.misfit_remedy}."
             )
-        tree = divergence_tree(state, self.rows)
+        tree = divergence_tree(state, self.context.rows)
         return Outcome(state, state.log_weights, tree, len(state), advice)
 
     def _widely_linked(
         self, state: Map, dispersion: float, ranked: Pass[Ranked] | None = None
     ) -> Map:
         """Relink with the wider spread that log-likelihoods have when rows misfit."""
-        ranked = ranked or rank_nodes(state.family, state.log_weights, self.rows)
-        return relink(state, ranked, self.rows, self.settings.beta * math.sqrt(dispersion))
+        ranked = ranked or rank_nodes(state.family, state.log_weights, self.context.rows)
+        return relink(
+            state, ranked, self.context.rows, self.context.settings.beta * math.sqrt(dispersion)
+        )
 
     def _is_crowded(self, outcome: Outcome, size: int) -> bool:
-        wanted = size < 2 * self.settings.most
-        return wanted and outcome.n_clusters > max(CROWDED * size, self.settings.least)
+        wanted = size < 2 * self.context.settings.most
+        return wanted and outcome.n_clusters > max(CROWDED * size, self.context.settings.least)
 
     def _crowding(self, outcome: Outcome, size: int) -> str:
-        if self.settings.map_size is None and size >= self.rows.count // 4:
+        if self.context.settings.map_size is None and size >= self.context.rows.count // 4:
             return ""  # So few rows that no larger map could be fitted.
         return (
             f"The map hardly shrank: {outcome.n_clusters} clusters from {size} nodes. "

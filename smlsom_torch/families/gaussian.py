@@ -17,7 +17,7 @@ G = TypeVar("G", bound="Gaussian")
 class Gaussian(Family):
     """Normal nodes, whose features begin with the row itself."""
 
-    _euclidean = True
+    is_euclidean = True
     _context = ("_average", "_floor", "_pooled", "_second")
     mean: Tensor
     #: (D,) variances added to every estimate, so that none is singular.
@@ -42,7 +42,7 @@ class Gaussian(Family):
         family._floor = floor if noise is None else floor + noise
         return family
 
-    def _dispersion(self, x: Tensor, node: Tensor) -> Tensor:
+    def measure_dispersion(self, x: Tensor, node: Tensor) -> Tensor:
         # The squared Mahalanobis distance is χ², of mean D and variance 2D (Mardia's kurtosis).
         distance = self._whiten(x - self.mean[node], node).square().sum(1)
         return (distance - x.shape[1]).square() / (2 * x.shape[1])
@@ -82,8 +82,8 @@ class DiagonalGaussian(Gaussian):
         variance = self._variance(count, scatter, self._pooled)
         return (count * variance.log() + scatter / variance).sum(1) / 2
 
-    def _fitted(self, stats: Tensor) -> DiagonalGaussian:
-        family = super()._fitted(stats)
+    def fitted_to(self, stats: Tensor) -> DiagonalGaussian:
+        family = super().fitted_to(stats)
         count, _, scatter = self._centre(stats)
         family._pooled = scatter.sum(0) / count.sum()
         return family
@@ -91,7 +91,7 @@ class DiagonalGaussian(Gaussian):
     def _start(self, points: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(points[:, :1]), points, points.square() + 1], 1)
 
-    def _least_weight(self) -> float:
+    def least_node_weight(self) -> float:
         return 2.0
 
     def _whiten(self, residual: Tensor, node: Tensor) -> Tensor:
@@ -124,7 +124,7 @@ class IdentityGaussian(DiagonalGaussian):
     def degrees_of_freedom(self, n_nodes: int) -> int:
         return n_nodes * self.mean.shape[1]
 
-    def _least_weight(self) -> float:
+    def least_node_weight(self) -> float:
         return 1.0
 
     def _variance(self, count: Tensor, scatter: Tensor, pooled: Tensor) -> Tensor:

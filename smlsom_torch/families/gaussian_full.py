@@ -55,9 +55,9 @@ class FullGaussian(Gaussian):
         d = self.mean.shape[1]
         return n_nodes * d * (d + 3) // 2
 
-    def _scorer(self) -> tuple[Callable[[Tensor], Tensor], int]:
+    def make_scorer(self) -> tuple[Callable[[Tensor], Tensor], int]:
         if self.mean.shape[1] <= _FEW_COLUMNS:
-            return super()._scorer()
+            return super().make_scorer()
         # The score is linear in a row's products, which takes half the arithmetic of whitening.
         # Its terms cancel, though, so likelihoods that users see do not come from here.
         shift = (self.whitener * self.mean[:, None]).sum(2, keepdim=True)
@@ -69,7 +69,7 @@ class FullGaussian(Gaussian):
         width = max(len(slopes), slopes.shape[1] // 6)
         return lambda x: times_transposed(_products(x), slopes), width
 
-    def _statistics(self, x: Tensor, weights: Tensor) -> Tensor:
+    def sum_weighted_rows(self, x: Tensor, weights: Tensor) -> Tensor:
         if x.shape[1] <= _FEW_COLUMNS:
             return weights.T @ _outer(x)
         side = x.shape[1] + 1
@@ -78,21 +78,21 @@ class FullGaussian(Gaussian):
             1, _layout(side, x.device).places.expand(weights.shape[1], -1)
         )
 
-    def _group_statistics(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
+    def sum_grouped_rows(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
         return group_outer(pad(x, (1, 0), value=1.0), weights, group, size).flatten(1)
 
-    def _width(self, n_columns: int) -> int:
+    def count_statistics(self, n_columns: int) -> int:
         return (n_columns + 1) ** 2
 
-    def _row_width(self) -> int:
+    def count_temporaries(self) -> int:
         return self.mean.numel()
 
-    def _sweep_steps(self) -> int:
+    def count_sweep_steps(self) -> int:
         # Each step factorises every covariance, and twice as many find no better maps.
         return 16 if len(self._floor) <= _FEW_COLUMNS else 12
 
-    def _fitted(self, stats: Tensor) -> FullGaussian:
-        family = super()._fitted(stats)
+    def fitted_to(self, stats: Tensor) -> FullGaussian:
+        family = super().fitted_to(stats)
         if self._regularised:
             count, _, covariance = self._centre(stats)
             family._pooled = self._pool(count, covariance)
@@ -102,7 +102,7 @@ class FullGaussian(Gaussian):
         identity = pad(torch.ones_like(points[0]), (1, 0)).diag()
         return _outer(points) + identity.flatten()
 
-    def _least_weight(self) -> float:
+    def least_node_weight(self) -> float:
         return 2.0 if self._regularised else self.mean.shape[1] + 1.0
 
     def _whiten(self, residual: Tensor, node: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from smlsom_torch._numerics import group_outer
 from smlsom_torch.families.cholesky import factorise, invert, log_determinant
 from smlsom_torch.families.gaussian import Gaussian
-from smlsom_torch.families.handover import SLAB, Handover
+from smlsom_torch.families.reassignment import SLAB, Reassignment
 
 
 class TiedGaussian(Gaussian):
@@ -19,7 +19,7 @@ class TiedGaussian(Gaussian):
     what the means leave of it, and is held still while a sweep moves them.
     """
 
-    _shared = ("whitener",)
+    shared_buffer_names = ("whitener",)
     #: (D, D), the inverse of the covariance's Cholesky factor.
     whitener: Tensor
     _second: Tensor
@@ -51,10 +51,10 @@ class TiedGaussian(Gaussian):
     ) -> TiedGaussian:
         family = super()._prepared(totals, dtype, regularised, noise)
         family._second = totals[3:] / totals[0, 0]
-        return family._with({"whitener": torch.ones_like(totals[0]).diag()})
+        return family.with_parameters({"whitener": torch.ones_like(totals[0]).diag()})
 
-    def _moved(self, stats: Tensor) -> TiedGaussian:
-        return self._with({"mean": _means(stats)})
+    def moved_to(self, stats: Tensor) -> TiedGaussian:
+        return self.with_parameters({"mean": _means(stats)})
 
     def _start(self, points: Tensor) -> Tensor:
         return pad(points, (1, 0), value=1.0)
@@ -62,14 +62,14 @@ class TiedGaussian(Gaussian):
     def _whiten(self, residual: Tensor, node: Tensor) -> Tensor:
         return residual @ self.whitener.T
 
-    def _deletion_costs(self, stats: Tensor, handover: Handover) -> Tensor:
+    def score_deletions(self, stats: Tensor, reassignment: Reassignment) -> Tensor:
         # One deletion changes the covariance, and with it the code length of every row.
         # It adds the scatter between the deleted rows and their heirs, and takes away the
         # scatter between the parts into which those rows split.
         total, mean = stats[:, 0].sum(), _means(stats)
         covariance = self._covariance(stats)
         gained, lost, owners = [], [], []
-        for owner, heir, passed in handover.slabs():
+        for owner, heir, passed in reassignment.slabs():
             weight, held, centre = passed[:, :1], stats[heir, :1], _means(passed)
             gained.append((centre - mean[heir]) * (weight * held / (weight + held)).sqrt())
             lost.append((centre - mean[owner]) * weight.sqrt())

@@ -12,7 +12,7 @@ class Multinomial(Family):
     """A node is the mean of x / Σx over its rows, as in the paper, not their pooled counts."""
 
     support = "counts"
-    _remedy = 'family="negative_binomial"'
+    misfit_remedy = 'family="negative_binomial"'
     probability: Tensor
 
     def features(self, x: Tensor) -> Tensor:
@@ -33,23 +33,25 @@ class Multinomial(Family):
     def degrees_of_freedom(self, n_nodes: int) -> int:
         return n_nodes * (self.probability.shape[1] - 1)
 
-    def _sweep_rates(self, x: Tensor, rates: Tensor) -> Tensor:
+    def mask_sweep_rates(self, x: Tensor, rates: Tensor) -> Tensor:
         return rates * (x.sum(1, keepdim=True) > 0)
 
-    def _maximised(self, stats: Tensor) -> Multinomial:
-        return self._with({"probability": _normalise(self.moments(stats).chunk(2, 1)[1])})
+    def maximised_for(self, stats: Tensor) -> Multinomial:
+        return self.with_parameters({"probability": _normalise(self.moments(stats).chunk(2, 1)[1])})
 
     def _start(self, points: Tensor) -> Tensor:
         stats = super()._start(points)
         count, shares, sums = stats.tensor_split([1, 1 + points.shape[1]], 1)
         return torch.cat([count, _normalise(shares), sums], 1)
 
-    def _random_start(self, points: Tensor, generator: torch.Generator) -> Tensor:
+    def start_statistics(self, points: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        if generator is None:
+            return self._start(points)
         # Normalised exponential draws are Dirichlet(1).
         draws = torch.empty(points.shape, dtype=points.dtype).exponential_(generator=generator)
         return torch.nn.functional.pad(self.features(draws.to(points.device)), (1, 0), value=1.0)
 
-    def _dispersion(self, x: Tensor, node: Tensor) -> Tensor:
+    def measure_dispersion(self, x: Tensor, node: Tensor) -> Tensor:
         expected = x.sum(1, keepdim=True) * self.probability[node]
         return (x - expected).square().sum(1) / expected.sum(1).clamp(min=1)
 

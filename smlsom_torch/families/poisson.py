@@ -22,7 +22,7 @@ class IndependentCounts(Family):
 class Poisson(IndependentCounts):
     """A rate for each node and column."""
 
-    _remedy = 'family="negative_binomial" (or "zero_inflated_poisson", for excess zeros)'
+    misfit_remedy = 'family="negative_binomial" (or "zero_inflated_poisson", for excess zeros)'
     rate: Tensor
 
     def features(self, x: Tensor) -> Tensor:
@@ -38,6 +38,6 @@ class Poisson(IndependentCounts):
         rate = self.solve(stats)["rate"]
         return (stats[:, :1] * rate - stats[:, 1:] * rate.log()).sum(1)
 
-    def _dispersion(self, x: Tensor, node: Tensor) -> Tensor:
+    def measure_dispersion(self, x: Tensor, node: Tensor) -> Tensor:
         rate = self.rate[node]
         return (x - rate).square().sum(1) / rate.sum(1).clamp(min=1)

@@ -15,7 +15,7 @@ class ZeroInflatedPoisson(IndependentCounts):
     excess of zeros, every count is kept: the Poisson limit.
     """
 
-    _remedy = 'family="negative_binomial"'
+    misfit_remedy = 'family="negative_binomial"'
     rate: Tensor
     kept: Tensor
 
@@ -42,7 +42,7 @@ class ZeroInflatedPoisson(IndependentCounts):
         offset, slopes = _natural(**self.solve(stats))
         return -stats[:, 0] * offset - (stats[:, 1:] * slopes).sum(1)
 
-    def _dispersion(self, x: Tensor, node: Tensor) -> Tensor:
+    def measure_dispersion(self, x: Tensor, node: Tensor) -> Tensor:
         rate, kept = self.rate[node], self.kept[node]
         variance = kept * rate * (1 + (1 - kept) * rate)
         return (x - kept * rate).square().sum(1) / variance.sum(1).clamp(min=1)

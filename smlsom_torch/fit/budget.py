@@ -14,8 +14,8 @@ from smlsom_torch.families import Family
 
 def bytes_needed(family: Family, n_nodes: int, n_columns: int) -> int:
     """Estimate a fit's peak: six float64 copies of the statistics and of an M × M table."""
-    shared = n_columns**2 if family._shared else 0
-    return 6 * 8 * (n_nodes * family._width(n_columns) + n_nodes**2 + shared)
+    shared = n_columns**2 if family.shared_buffer_names else 0
+    return 6 * 8 * (n_nodes * family.count_statistics(n_columns) + n_nodes**2 + shared)
 
 
 def bytes_available(device: torch.device) -> float:
@@ -39,7 +39,7 @@ def check_memory(family: Family, n_nodes: int, n_columns: int, available: float)
     """Raise if a map of this size cannot be fitted."""
     needed = bytes_needed(family, n_nodes, n_columns)
     if needed > available:
-        remedy = ', set reduce=64, or use covariance_type="diag"' if family._euclidean else ""
+        remedy = ', set reduce=64, or use covariance_type="diag"' if family.is_euclidean else ""
         raise TooLarge(
             f"A map of {n_nodes} nodes in {n_columns} dimensions needs about "
             f"{needed / 2**30:.1f} GiB of memory, but at most {available / 2**30:.1f} GiB is "

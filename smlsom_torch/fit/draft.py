@@ -38,18 +38,18 @@ class Draft:
             return self
         weights, size = prepared.atom_weights, len(self.links)
         points = prepared.projection.reduce(prepared.atoms).to(stats.dtype)
-        blocks = self.family._moved(
-            torch.cat([stats, self.family._start(points) * weights[:, None]])
+        blocks = self.family.moved_to(
+            torch.cat([stats, self.family.start_statistics(points) * weights[:, None]])
         )
-        own = self.family._node_parameters()
+        own = self.family.get_node_parameters()
         joined = {
             name: torch.cat([own[name], value[size:]])
-            for name, value in blocks._node_parameters().items()
+            for name, value in blocks.get_node_parameters().items()
         }
         shares = (weights / prepared.rows.total).log().to(self.log_weights.dtype)
         last_joins = np.array([(0, size + atom) for atom in range(len(points))])
         return Draft(
-            self.family._with(joined),
+            self.family.with_parameters(joined),
             torch.cat([self.log_weights, shares]).log_softmax(0),
             np.pad(self.links, (0, len(points))),
             np.concatenate([self.tree, last_joins]),
@@ -64,8 +64,9 @@ class Draft:
     def keeping(self, keep: np.ndarray) -> Draft:
         """Restrict the model to the nodes in an (M,) mask."""
         nodes = torch.as_tensor(np.flatnonzero(keep), device=self.log_weights.device)
+        parameters = self.family.get_node_parameters()
         return Draft(
-            self.family._selected(nodes),
+            self.family.with_parameters({name: value[nodes] for name, value in parameters.items()}),
             self.log_weights[nodes].log_softmax(0),
             remove_nodes(self.links, ~keep),
             prune_tree(self.tree, keep),
@@ -76,7 +77,7 @@ class Draft:
     def build(self, prepared: Prepared) -> ClusterMap:
         """Make the module, identical on every rank and free of what only training needs."""
         rows = prepared.rows
-        model = ClusterMap(self.family._stripped())
+        model = ClusterMap(self.family.without_training_state())
         model.projection = prepared.projection
         membership = np.eye(self.n_clusters, dtype=np.float32)[cut_tree(self.tree, self.n_clusters)]
         model.membership = torch.from_numpy(membership).to(rows.dtype)

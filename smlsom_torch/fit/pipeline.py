@@ -20,16 +20,19 @@ from smlsom_torch.fit.draft import Draft
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.fit.warm import carry_over
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.paper.trainer import Trainer
+from smlsom_torch.paper.mlsom import fit_fixed
+from smlsom_torch.paper.shrinking import fit_shrinking
 from smlsom_torch.prepare.preparation import DIMENSIONS, SAMPLE_ROWS, Prepared, prepare
 from smlsom_torch.settings import Settings
-from smlsom_torch.som.assignment import prepared_family
+from smlsom_torch.som.context import Context
 from smlsom_torch.som.em import refine
 from smlsom_torch.som.lattice import lattice_shape
 from smlsom_torch.som.state import Map, Outcome, Warm
 
 #: Is shown the map at the end of each cycle.
 Observer = Callable[[Map, Prepared], None]
+#: Fits one map, from the last fit's nodes if there are any.
+Method = Callable[[Warm | None], Outcome]
 
 
 class Cycle(TypedDict):
@@ -114,12 +117,12 @@ def _fit_sample(
             if observe is not None:
                 observe(state, prepared)
 
-        trainer = _make_trainer(prepared, settings, generator, report, available)
+        context, method = _choose_method(prepared, settings, generator, report, available)
         runs: list[tuple[Outcome, list[Cycle]]] = []
         for run in range(settings.n_init):
             history = []
-            warm = _carry_over(previous, prepared, trainer) if previous and not run else None
-            runs.append((trainer.fit(warm), history))
+            warm = _carry_over(previous, prepared, context) if previous and not run else None
+            runs.append((method(warm), history))
     outcome, history = min(runs, key=lambda run: run[0].state.mdl)
 
     draft = Draft.of(outcome)
@@ -156,39 +159,39 @@ def _check_request(rows: Rows, settings: Settings, available: float) -> None:
     )
 
 
-def _make_trainer(
+def _choose_method(
     prepared: Prepared,
     settings: Settings,
     generator: torch.Generator,
     report: Callable[[Map], None],
     available: float,
-) -> Trainer:
+) -> tuple[Context, Method]:
     rows, projection = prepared.rows, prepared.projection
     width = projection.basis.shape[1] if projection.basis.numel() else rows.source.shape[1]
     families = [
-        prepared_family(kind, rows, settings.method == "auto", prepared.noise)
+        kind.prepared_for(rows, settings.method == "auto", prepared.noise)
         for kind in sizing.choose_families(settings, rows.count, width)
     ]
     family = families[0]
     pool = _project(prepared) if isinstance(rows.source, Stream) else rows
     size = sizing.choose_size(settings, rows.count)
     offset = -float(projection.scale.log().sum())
-    arguments = (family, rows, pool, size, offset, settings, generator, report)
+    context = Context(family, rows, pool, size, offset, settings, generator, report)
     if settings.method != "auto":
-        return Trainer(*arguments)
+        return context, partial(fit_fixed if settings.method == "fixed" else fit_shrinking, context)
     capacity = sizing.choose_capacity(settings, lattice_shape(size)[1], rows.count)
     while capacity > 1 and budget.bytes_needed(families[-1], capacity, width) > available:
         capacity = capacity * 3 // 4
-    return Search(*arguments, capacity=capacity, richer=families[1] if len(families) > 1 else None)
+    return context, Search(context, capacity, families[1] if len(families) > 1 else None).fit
 
 
 def _project(prepared: Prepared) -> Rows:
     return replace(prepared.sample, transform=prepared.projection).resident()
 
 
-def _carry_over(previous: ClusterMap, prepared: Prepared, trainer: Trainer) -> Warm:
-    projected = prepared.rows if isinstance(trainer, Search) else _project(prepared)
-    return carry_over(previous, prepared, projected, trainer.family)
+def _carry_over(previous: ClusterMap, prepared: Prepared, context: Context) -> Warm:
+    projected = prepared.rows if context.settings.method == "auto" else _project(prepared)
+    return carry_over(previous, prepared, projected, context.family)
 
 
 def _label_all(

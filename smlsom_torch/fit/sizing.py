@@ -20,7 +20,7 @@ def choose_families(settings: Settings, n_rows: int, n_columns: int) -> list[Fam
         return [COVARIANCES[settings.covariance_type or "full"]()]
     family = default_gaussian(n_rows, n_columns)
     # Left to themselves, full covariances string touching clusters together on long ellipses.
-    return [family] if family._shared else [COVARIANCES["spherical"](), family]
+    return [family] if family.shared_buffer_names else [COVARIANCES["spherical"](), family]
 
 
 def choose_size(settings: Settings, n_rows: int) -> int | tuple[int, int]:

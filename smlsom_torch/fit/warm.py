@@ -31,7 +31,7 @@ def carry_over(previous: ClusterMap, prepared: Prepared, projected: Rows, family
     for x, weights in model_blocks(previous, prepared.sample):
         scaled, z = previous._embed(x)
         owners.append(previous._joint(scaled, z).max(1).indices)
-        if previous.family._shared:
+        if previous.family.shared_buffer_names:
             sums.append(group_sum(z * weights[:, None], owners[-1], previous.n_nodes))
     owner = torch.cat(owners)
     stats = statistics(family, given(projected, owner), previous.n_nodes, projected)
@@ -39,11 +39,16 @@ def carry_over(previous: ClusterMap, prepared: Prepared, projected: Rows, family
     empty = sizes <= 0
     carried = Map(family, stats, to_host(previous.links))
     state = carried.without(empty)
-    if family._regularised:  # The published method's sample is not all of its rows.
+    if family.is_regularised:  # The published method's sample is not all of its rows.
         state = state.refitted(state.stats)
     owner = ((stats[:, 0] > 0).cumsum(0) - 1)[owner]
     joined = previous.n_nodes > previous.n_clusters
-    if not (joined and sums and family._shared and _still_serve(previous, state, sizes, projected)):
+    if not (
+        joined
+        and sums
+        and family.shared_buffer_names
+        and _still_serve(previous, state, sizes, projected)
+    ):
         return Warm(state, owner, None)
     lags = _lags(previous, projected.add(sums), stats[:, :1], prepared.projection)
     steadied = replace(carried, family=state.family).without(empty, stats + lags)

@@ -12,7 +12,7 @@ from torch import Tensor
 from smlsom_torch._numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
-from smlsom_torch.families.handover import Share
+from smlsom_torch.families.reassignment import Share
 
 T = TypeVar("T")
 
@@ -64,7 +64,7 @@ def owners(family: Family, rows: Rows, log_weights: Tensor | None = None) -> Ten
 
 def winners(family: Family, x: Tensor, log_weights: Tensor | None = None) -> Tensor:
     """Return the (N,) best nodes of one chunk."""
-    found, (score, width) = [], family._scorer()
+    found, (score, width) = [], family.make_scorer()
     for (part,) in blocks(width, x):
         scores = score(part)
         found.append((scores if log_weights is None else scores.add_(log_weights)).max(1).indices)
@@ -82,7 +82,9 @@ def rank_nodes(family: Family, log_weights: Tensor, rows: Rows) -> Pass[Ranked]:
         return joint.topk(2, 1)
 
     def ranked(x: Tensor, weights: Tensor) -> Ranked:
-        scores, nodes = zip(*(top_two(p) for (p,) in blocks(family._row_width(), x)), strict=True)
+        scores, nodes = zip(
+            *(top_two(p) for (p,) in blocks(family.count_temporaries(), x)), strict=True
+        )
         return Ranked(x, weights, torch.cat(nodes), torch.cat(scores))
 
     return Pass(rows, lambda: (ranked(*chunk) for chunk in rows))
@@ -96,25 +98,17 @@ def given(rows: Rows, owner: Tensor) -> Iterator[Held]:
         start += len(x)
 
 
-def prepared_family(
-    family: Family, rows: Rows, regularised: bool, noise: Tensor | None = None
-) -> Family:
-    """Let unfitted nodes learn what they need to know of all rows together."""
-    totals = rows.sum(lambda x, w: family._totals(x.to(rows.wide), w.to(rows.wide)))
-    return family._prepared(totals, rows.dtype, regularised, noise)
-
-
 def statistics(family: Family, held: Iterable[Held | Share], size: int, rows: Rows) -> Tensor:
     """Sum the (M, 1 + F) statistics of each node's rows."""
     return rows.add(
-        family._group_statistics(part.x.to(rows.wide), part.weights.to(rows.wide), part.owner, size)
+        family.sum_grouped_rows(part.x.to(rows.wide), part.weights.to(rows.wide), part.owner, size)
         for part in held
     )
 
 
 def cross_scores(family: Family, held: Iterable[Held], size: int, rows: Rows) -> Tensor:
     """Sum, as (M, M), the scores of each node's rows under every node."""
-    score, width = family._scorer()
+    score, width = family.make_scorer()
     return rows.add(
         group_sum(score(x) * weights[:, None], owner, size)
         for part in held

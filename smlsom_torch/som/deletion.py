@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum
-from smlsom_torch.data.rows import Rows
+from smlsom_torch._numerics import group_sum
 from smlsom_torch.families import Family
-from smlsom_torch.families.handover import Handover, Share
-from smlsom_torch.som.assignment import Held, Pass, Ranked
+from smlsom_torch.families.reassignment import Reassignment
+from smlsom_torch.som.assignment import Ranked
 from smlsom_torch.som.state import Map
 
 
@@ -32,50 +31,20 @@ def mixture_penalty(family: Family, n_nodes: int, total: float) -> float:
     return parameter_length(family, n_nodes, total) + (n_nodes - 1) / 2 * math.log(max(total, 1.0))
 
 
-def find_heirs(state: Map, held: Iterable[Held], rows: Rows) -> tuple[Iterable[Share], Tensor]:
-    """Score the rows again under the re-estimated nodes.
-
-    Returns:
-        Each row with its best other node, and the (M, M) sums of the scores of each node's
-        rows under every node.
-    """
-    size, (score, width) = len(state), state.family._scorer()
-
-    def rescore(part: Held) -> tuple[Share, Tensor]:
-        sums = state.stats.new_zeros(size, size)
-        heirs = []
-        for x, weights, owner in blocks(width, *part):
-            scores = score(x)
-            sums += group_sum(scores * weights[:, None], owner, size)
-            heirs.append(scores.scatter_(1, owner[:, None], -math.inf).max(1).indices)
-        return Share(*part, torch.cat(heirs)), sums
-
-    scored = Pass(rows, lambda: map(rescore, held))
-    shares = Pass(rows, lambda: (share for share, _ in scored))
-    return shares, rows.add(sums for _, sums in scored)
-
-
-def classification_changes(state: Map, handover: Handover) -> np.ndarray:
-    """Return by how much deleting each node changes the paper's MDL."""
-    rows, size = handover.rows, len(state)
-    before, after = (classification_penalty(state.family, m, rows.total) for m in (size, size - 1))
-    return rows.ranks.read(state.family._deletion_costs(state.stats, handover)) + (after - before)
-
-
-def mixture_changes(state: Map, handover: Handover, ranked: Iterable[Ranked]) -> np.ndarray:
+def mixture_changes(state: Map, reassignment: Reassignment, ranked: Iterable[Ranked]) -> np.ndarray:
     """Bound from above how much deleting each node changes the mixture's MDL.
 
     With rows shared between two nodes, the code length is that of the rows and their labels,
     less the entropy of the sharing. A deletion forfeits the entropy of the rows it touches.
     """
-    rows, size = handover.rows, len(state)
+    rows, size = reassignment.rows, len(state)
 
     def entropy(part: Ranked) -> Tensor:
         nats = torch.special.entr(part.scores.softmax(1)).sum(1) * part.weights
         return group_sum(nats.repeat_interleave(2), part.nodes.flatten(), size)
 
-    costs = state.family._deletion_costs(state.stats, handover) + rows.add(map(entropy, ranked))
-    flow = handover.flow.astype(float)
+    costs = state.family.score_deletions(state.stats, reassignment) + rows.add(map(entropy, ranked))
+    flow = reassignment.flow.astype(float)
     sizes = flow.sum(1)
     labels = xlogx(sizes) - (xlogx(sizes + flow) - xlogx(sizes)).sum(1)
     before, after = (mixture_penalty(state.family, m, rows.total) for m in (size, size - 1))

@@ -25,7 +25,7 @@ def refine(family: Family, log_weights: Tensor, rows: Rows, steps: int) -> tuple
         if not likelihood >= highest:
             break
         best, highest = (family, log_weights), likelihood
-        family = family._maximised(stats)
+        family = family.maximised_for(stats)
         log_weights = (stats[:, 0] / stats[:, 0].sum()).clamp(min=1e-30).log().to(rows.dtype)
     return best
 
@@ -43,11 +43,13 @@ def expect(family: Family, log_weights: Tensor, rows: Rows) -> tuple[Tensor, np.
         odds = joint.sub_(peak).clamp_(min=-40).exp_()  # Smaller terms would be slow denormals.
         mass = odds.sum(1, keepdim=True)
         shares = odds.mul_(weights[:, None] / mass)
-        stats = family._statistics(x.to(rows.wide), shares.to(rows.wide))
+        stats = family.sum_weighted_rows(x.to(rows.wide), shares.to(rows.wide))
         likelihood = ((peak + mass.log())[:, 0] * weights).sum(dtype=rows.wide)
         return torch.cat([stats.flatten(), likelihood[None]])
 
-    sums = rows.add(terms(*part) for chunk in rows for part in blocks(family._row_width(), *chunk))
+    sums = rows.add(
+        terms(*part) for chunk in rows for part in blocks(family.count_temporaries(), *chunk)
+    )
     stats = sums[:-1].view(len(log_weights), -1)
     read = to_host(torch.cat([stats[:, 0], sums[-1:]]))
     return stats, read[:-1], float(read[-1])

@@ -38,8 +38,8 @@ def grow(state: Map, rows: Rows, n_new: int, generator: torch.Generator) -> Map:
     # A short step halves the parent; a long one reaches a cluster that it barely covers.
     steps = torch.linspace(0.9, 0.1, len(seeds), dtype=rows.wide, device=rows.device)[:, None]
     each = torch.arange(len(seeds), device=rows.device)
-    single = family._group_statistics(seeds, torch.ones_like(seeds[:, 0]), each, len(seeds))
+    single = family.sum_grouped_rows(seeds, torch.ones_like(seeds[:, 0]), each, len(seeds))
     inherited = state.stats[parents]
     children = inherited.lerp(single * inherited[:, :1], steps)
     stats = torch.cat([state.stats, children])
-    return Map(family._moved(stats), stats, attach_nodes(state.links, parents.cpu().numpy()))
+    return Map(family.moved_to(stats), stats, attach_nodes(state.links, parents.cpu().numpy()))

@@ -28,11 +28,11 @@ def start_map(
         points = plane_points(rows, width, n_nodes).to(rows.wide).to(rows.device)
         if family.support != "real":
             points = points.clamp(0, 1 if family.support == "binary" else None)
-        stats = family._start(points)
+        stats = family.start_statistics(points)
     else:
-        stats = family._random_start(partition_means(rows, n_nodes, generator), generator)
+        stats = family.start_statistics(partition_means(rows, n_nodes, generator), generator)
     stats = rows.ranks.agree(stats * (rows.total / n_nodes))
-    return Map(family._moved(stats), stats, lattice_links(width, n_nodes, settings.lattice))
+    return Map(family.moved_to(stats), stats, lattice_links(width, n_nodes, settings.lattice))
 
 
 def plane_points(rows: Rows, width: int, n_nodes: int) -> Tensor:

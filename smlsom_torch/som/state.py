@@ -36,11 +36,11 @@ class Map:
     def log_weights(self) -> Tensor:
         """The (M,) log shares of the rows."""
         sizes = self.stats[:, 0].clamp(min=1e-30)
-        return (sizes / sizes.sum()).log().to(self.family._anchor.dtype)
+        return (sizes / sizes.sum()).log().to(self.family.parameter_dtype)
 
     def refitted(self, stats: Tensor) -> Map:
         """Estimate the same nodes from new statistics of all rows."""
-        return Map(self.family._fitted(stats), stats, self.links)
+        return Map(self.family.fitted_to(stats), stats, self.links)
 
     def occupied(self, stats: Tensor) -> tuple[Map, np.ndarray]:
         """Estimate the nodes that hold any rows, and return them with the (M,) mask of the rest."""
@@ -53,7 +53,7 @@ class Map:
         stats = self.stats if stats is None else stats
         if doomed.any():
             stats = stats[torch.as_tensor(np.flatnonzero(~doomed), device=stats.device)]
-        return Map(self.family._moved(stats), stats, remove_nodes(self.links, doomed))
+        return Map(self.family.moved_to(stats), stats, remove_nodes(self.links, doomed))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.settings import Settings
 from smlsom_torch.som.assignment import winners
-from smlsom_torch.som.lattice import Links, hop_distances
+from smlsom_torch.som.context import Context
+from smlsom_torch.som.lattice import hop_distances
 from smlsom_torch.som.state import Map
 
 
@@ -27,10 +28,13 @@ class Batch(NamedTuple):
     radius: Tensor
 
 
-def start_radius(links: Links) -> float:
-    """Return the radius at which every sweep of a run begins."""
-    hops = hop_distances(links)
-    return float(np.quantile(hops[np.isfinite(hops)], 0.67))
+def run_sweep(context: Context, state: Map) -> Map:
+    """Draw as many rows as the settings ask for, and sweep the map with them."""
+    n_draws = context.settings.sweep_samples or context.rows.count
+    batches = draw_batches(
+        state.family, context.pool, n_draws, context.radius, context.settings, context.generator
+    )
+    return sweep(state, batches, context.rows)
 
 
 def draw_batches(
@@ -42,7 +46,7 @@ def draw_batches(
     generator: torch.Generator,
 ) -> Iterator[Batch]:
     """Draw rows with replacement, in proportion to their weights, and schedule them."""
-    n_steps = min(family._sweep_steps(), n_draws)
+    n_steps = min(family.count_sweep_steps(), n_draws)
     if settings.batch_size:
         n_steps = math.ceil(n_draws / settings.batch_size)
     mine = math.ceil(n_draws * float(pool.census[pool.ranks.rank, 1]) / pool.total)
@@ -77,12 +81,12 @@ def sweep(state: Map, batches: Iterator[Batch], rows: Rows) -> Map:
     sizes = stats[:, :1].clone()
     for x, rate, radius in batches:
         near = hops[winners(family, x)] <= radius
-        log_kept, weights = step_weights(family._sweep_rates(x, near * rate))
+        log_kept, weights = step_weights(family.mask_sweep_rates(x, near * rate))
         # Ranks' batches are simultaneous, so their rows share what the old moments lose.
-        log_kept, batch = rows.ranks.sum_each(log_kept, family._statistics(x, weights))
+        log_kept, batch = rows.ranks.sum_each(log_kept, family.sum_weighted_rows(x, weights))
         batch *= sizes / batch[:, :1].clamp(min=1e-20)
         stats = batch.lerp_(stats, log_kept.exp()[:, None])
-        family = family._moved(stats)
+        family = family.moved_to(stats)
     return Map(family, stats.to(rows.wide), state.links)
 
 

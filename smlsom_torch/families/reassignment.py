@@ -28,7 +28,7 @@ class Share(NamedTuple):
     heir: Tensor
 
 
-class Handover:
+class Reassignment:
     """Statistics summed by (owner, heir), from which all M deletions are scored at once.
 
     Attributes:
@@ -69,4 +69,4 @@ class Handover:
         slot = self.slot[share.owner, share.heir] - start
         weights = share.weights * ((slot >= 0) & (slot < length))
         x, weights = share.x.to(self.rows.wide), weights.to(self.rows.wide)
-        return self.family._group_statistics(x, weights, slot.clamp(0, length - 1), length)
+        return self.family.sum_grouped_rows(x, weights, slot.clamp(0, length - 1), length)
