@@ -3,21 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from smlsom_torch import _tf32
+from smlsom_torch._memory import free_bytes
+
 #: Elements in a chunk of rows that is read or uploaded at once, and in a block of
 #: temporaries. A CPU wants blocks that stay in its cache; an accelerator wants few launches.
 CHUNK = {"cpu": 2**22, "accelerator": 2**26}
 BLOCK = {"cpu": 2**19, "accelerator": 2**25}
+#: The free bytes that an accelerator's full sizes need. With less they halve, down to 1/256.
+_AMPLE_BYTES = 2**32
+_MOST_HALVINGS = 8
+
+#: Set once for a whole call, so that all its passes split the rows alike.
+_halvings: ContextVar[int | None] = ContextVar("halvings", default=None)
+_callers_default: ContextVar[torch.device | None] = ContextVar("callers_default", default=None)
 
 
 def rows_within(budget: dict[str, int], width: int, device: torch.device) -> int:
     """Count the rows of ``width`` elements that fit ``CHUNK`` or ``BLOCK`` on a device."""
-    return max(1, budget["cpu" if device.type == "cpu" else "accelerator"] // max(width, 1))
+    size = budget["cpu" if device.type == "cpu" else "accelerator"]
+    if device.type != "cpu" and not torch.compiler.is_compiling():
+        size >>= _halvings.get() or 0
+    return max(1, size // max(width, 1))
 
 
 def blocks(width: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -49,25 +63,56 @@ def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     return torch.autocast(device.type, enabled=False)
 
 
+def exact_products(device: torch.device) -> AbstractContextManager[object]:
+    """Keep TF32 out of a layer's products, whether it runs eagerly or is being traced."""
+    if not torch.compiler.is_compiling():
+        return _tf32.suspended
+    return _tf32.WideProducts() if _tf32.is_reduced() and device.type != "mps" else nullcontext()
+
+
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off gradients, inference mode, autocast and TF32, then restore them."""
-    backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    before = [backend.fp32_precision for backend in backends]
-    reduced = any(precision not in ("none", "ieee") for precision in before)
-    legacy = "highest"
-    if reduced:
-        with suppress(RuntimeError):  # Unreadable if the per-backend switches were used.
-            legacy = torch.get_float32_matmul_precision()
-        torch.set_float32_matmul_precision("highest")
+def host_default_device() -> Iterator[None]:
+    """Make tensors on the host unless told otherwise, despite ``torch.set_default_device``."""
+    default = torch.get_default_device()
+    if default.type == "cpu":  # The override slows every op, so it is entered only when needed.
+        yield
+        return
+    token = _callers_default.set(default)
     try:
-        with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
+        with torch.device("cpu"):
             yield
     finally:
-        if reduced:
-            torch.set_float32_matmul_precision(legacy)
-            for backend, precision in zip(backends, before, strict=True):
-                backend.fp32_precision = precision
+        _callers_default.reset(token)
+
+
+def callers_default_device() -> AbstractContextManager[object]:
+    """Undo :func:`host_default_device` while the user's own code, such as a loader, runs."""
+    return _callers_default.get() or nullcontext()
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Compute on a device regardless of the caller's global settings, and then restore them.
+
+    Gradients, inference mode, autocast and TF32 are off, the default device is the host, and
+    chunks fit the memory that is free on entry.
+    """
+    halvings = _halvings.get()
+    if halvings is None and device.type != "cpu":
+        free = free_bytes(device)
+        halvings = sum(free < _AMPLE_BYTES >> n for n in range(_MOST_HALVINGS))
+    token = _halvings.set(halvings)
+    try:
+        with (
+            host_default_device(),
+            _tf32.suspended,
+            torch.inference_mode(False),
+            torch.no_grad(),
+            no_autocast(device),
+        ):
+            yield
+    finally:
+        _halvings.reset(token)
 
 
 def times_transposed(x: Tensor, weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._buffers import BufferModule
-from smlsom_torch._numerics import no_autocast
+from smlsom_torch._numerics import exact_products, no_autocast
 from smlsom_torch.families import BUILT_IN, Family, TiedGaussian, name_of
 from smlsom_torch.projection import Projection
 
@@ -61,7 +61,7 @@ class ClusterMap(BufferModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return log P(cluster | x)."""
-        with no_autocast(x.device):
+        with no_autocast(x.device), exact_products(x.device):
             joint = self._joint(*self._embed(x))
             # Each cluster is summed below its own peak, so a far one keeps its gradient.
             cluster = self.membership.argmax(1).expand_as(joint)
@@ -72,7 +72,7 @@ class ClusterMap(BufferModule):
 
     def log_density(self, x: Tensor) -> Tensor:
         """Return log p(x) under the mixture of all nodes, as (...,)."""
-        with no_autocast(x.device):
+        with no_autocast(x.device), exact_products(x.device):
             scaled, z = self._embed(x)
             density = self._joint(scaled, z).logsumexp(1) + self._log_base(scaled, z)
             return density.view(x.shape[:-1])

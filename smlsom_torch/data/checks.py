@@ -35,18 +35,23 @@ _SUPPORTS: dict[str, _Rule] = {
 def check_values(source: Source, support: str) -> float:
     """Refuse values that are not finite or outside a family's support.
 
+    Of sparse rows only the stored entries are read, as every support holds zero.
+
     Returns:
         The largest magnitude among the values.
     """
     rule = _SUPPORTS.get(support)
     verdicts = []
-    for x in source.chunks(CHUNK["cpu"]):
+    for chunk in source.stored_chunks(CHUNK["cpu"]):
+        x = chunk.values() if chunk.is_sparse else chunk
         if x.numel():
             low, high = torch.aminmax(x)
             outside = rule[0](x).any() if rule else torch.zeros_like(low)
             verdicts.append(torch.stack([-low, high, outside.to(x.dtype)]))
     if not verdicts:
         return 0.0
+    if len({verdict.device for verdict in verdicts}) > 1:
+        verdicts = [verdict.cpu() for verdict in verdicts]
     below, above, is_outside = torch.stack(verdicts).amax(0).tolist()
     if not np.isfinite([below, above]).all():
         raise ValueError(_describe(source, _FINITE))
@@ -58,10 +63,13 @@ def check_values(source: Source, support: str) -> float:
 def _describe(source: Source, rule: _Rule) -> str:
     is_bad, adjective, remedy = rule
     count, start, first = 0, 0, ""
-    for x in source.chunks(CHUNK["cpu"]):
-        bad = is_bad(x).cpu()
+    for x in source.stored_chunks(CHUNK["cpu"]):
+        bad = is_bad(x.values() if x.is_sparse else x).cpu()
         if not first and bad.any():
-            row, column = divmod(int(bad.flatten().byte().argmax()), x.shape[1])
+            place = int(bad.flatten().byte().argmax())
+            row, column = (
+                x.indices()[:, place].tolist() if x.is_sparse else divmod(place, x.shape[1])
+            )
             name = f" ({source.names[column]!r})" if source.names else ""
             first = f"row {start + row}, column {column}{name}"
         count += int(bad.sum())

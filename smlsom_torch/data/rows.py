@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import CHUNK, rows_within, widest_float
+from smlsom_torch._numerics import (
+    CHUNK,
+    full_precision,
+    host_default_device,
+    rows_within,
+    widest_float,
+)
 from smlsom_torch.data.checks import check_device, check_values, check_weights
 from smlsom_torch.data.inputs import open_matrix, open_source
 from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.data.shards import Shard, check_shards, conform
 from smlsom_torch.data.sources import Dense, Source
 
 
@@ -21,10 +29,16 @@ from smlsom_torch.data.sources import Dense, Source
 class Rows:
     """This rank's rows. Members that speak of all ranks must be used by all, in step.
 
+    Ranks may branch on any attribute, on the source's class and on its attributes: these are
+    the same everywhere. Only the rows themselves, their number and their device differ.
+
     Attributes:
         weights: (N,) on the host, or ``None`` for ones.
         transform: Applied to each chunk once it is on the device.
         magnitude: The largest absolute value in any rank's source.
+        keep_sparse: If the source is sparse, chunks are coalesced COO tensors on the device,
+            sized by their stored entries. ``transform`` then receives those.
+        stored_alike: Whether all ranks hold their rows in one type and kind of place.
     """
 
     source: Source
@@ -34,31 +48,39 @@ class Rows:
     ranks: Ranks = field(default_factory=Ranks)
     transform: Callable[[Tensor], Tensor] | None = None
     magnitude: float = 0.0
+    keep_sparse: bool = False
+    stored_alike: bool = True
 
     def __len__(self) -> int:
         return self.source.shape[0]
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield chunks with their weights: at least one, so that every sum has a shape."""
-        start = 0
-        for x in self.source.chunks(rows_within(CHUNK, 1, self.device)):
+        source, start = self.source, 0
+        sparse = self.keep_sparse and source.sparse
+        read = source.sparse_chunks if sparse else source.chunks
+        for x in read(rows_within(CHUNK, 1, self.device)):
             yield self._upload(x), self._device_weights[start : start + len(x)]
             start += len(x)
         if not start:
-            yield self._upload(torch.empty(0, self.source.shape[1])), self._device_weights
+            empty = torch.empty(0, source.shape[1])
+            yield self._upload(empty.to_sparse() if sparse else empty), self._device_weights
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """Frame a fit: it runs at full precision, and if it fails on one rank it fails on all."""
+        with self.ranks.fail_together(), full_precision(self.device):
+            yield
 
     @cached_property
     def wide(self) -> torch.dtype:
         """The type in which statistics are summed."""
         return widest_float(self.device)
 
-    @cached_property
+    @property
     def census(self) -> Tensor:
         """(ranks, 2): each rank's number of rows that weigh anything, and their weight."""
-        mine = [len(self), len(self)]
-        if self.weights is not None:
-            mine = [self.weights.count_nonzero().item(), self.weights.sum().item()]  # type: ignore[list-item]
-        return self.ranks.stack(torch.tensor(mine, dtype=torch.float64))
+        return self._tally[:, :2]
 
     @property
     def count(self) -> int:
@@ -76,6 +98,7 @@ class Rows:
         source = self.source
         return (
             isinstance(source, Dense)
+            and self.stored_alike
             and self.transform is None
             and isinstance(source.values, Tensor)
             and (source.values.device.type, source.values.dtype) == (self.device.type, self.dtype)
@@ -95,16 +118,16 @@ class Rows:
 
     def dense(self) -> Tensor:
         """Return all of this rank's rows as one tensor on the device."""
-        chunks = [x for x, _ in self]
+        chunks = [x.to_dense() if x.is_sparse else x for x, _ in self]
         return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
 
     def over(self, x: Tensor, weights: Tensor | None) -> Rows:
         """Put other, already transformed, values in the place of these."""
-        return replace(self, source=Dense(x), weights=weights, transform=None)
+        return replace(self, source=Dense(x), weights=weights, transform=None, stored_alike=True)
 
     def resident(self) -> Rows:
-        """Read, upload and transform the rows once, unless the copy would be too large."""
-        if len(self) * self.source.shape[1] > self.source.copy_limit:
+        """Read, upload and transform the rows once, unless any rank's copy would be too large."""
+        if int(self._tally[:, 2].max()) * self.source.shape[1] > self.source.copy_limit:
             return self
         return self.over(self.dense(), self.weights)
 
@@ -128,6 +151,13 @@ class Rows:
         return replace(self, weights=None if self.weights is None else self.weights * factor)
 
     @cached_property
+    def _tally(self) -> Tensor:
+        mine = [len(self), len(self)]
+        if self.weights is not None:
+            mine = [self.weights.count_nonzero().item(), self.weights.sum().item()]  # type: ignore[list-item]
+        return self.ranks.stack(torch.tensor([*mine, len(self)], dtype=torch.float64))
+
+    @cached_property
     def _device_weights(self) -> Tensor:
         if self.weights is None:
             return torch.ones(1, dtype=self.dtype, device=self.device).expand(len(self))
@@ -138,39 +168,38 @@ class Rows:
         return x if self.transform is None else self.transform(x)
 
 
+@host_default_device()
 def read_rows(data: Any, weights: Any, support: str, device: Any, ranks: Ranks) -> Rows:
-    """Check the input of a fit on every rank, and settle its device and type."""
+    """Check the input of a fit on every rank, and settle its device, type and form."""
     with ranks.fail_together():
         device = None if device is None else check_device(device)
+        ranks.work_on(device)
         source = open_source(data)
-        magnitude = check_values(source, support)
+        try:
+            magnitude = check_values(source, support)
+        finally:  # A stream has shown where its batches are, even if they were refused.
+            device = device or source.home or torch.device("cpu")
+            ranks.work_on(device)
         weights = check_weights(weights, source.shape[0])
-    shards = ranks.exchange([*source.shape, source.precise, magnitude])
-    shards = [shard for shard in shards if shard[0]]
-    if not shards:
-        raise ValueError(f"X is empty (shape={source.shape}). Pass at least one row.")
-    _, widths, precise, magnitudes = zip(*shards, strict=True)
-    if len(set(widths)) > 1:
-        raise ValueError(f"The ranks hold {list(widths)} columns. Give all the same columns.")
-    if not widths[0]:
-        raise ValueError(
-            f"X is empty: 0 feature(s) (shape={source.shape}) while a minimum of 1 is required."
-        )
-    if not source.shape[0]:
-        home = source.home
-        source = Dense(torch.empty(0, widths[0]))
-        source.home = home
-    device = device or source.home or torch.device("cpu")
+        mine = Shard.of(source, weights is not None, magnitude, device)
+        shards = [Shard(*fields) for fields in ranks.exchange(mine)]
+        check_shards(shards, source.shape)
+        source = conform(source, shards)
+    if weights is None and any(shard.weighted for shard in shards):
+        weights = torch.ones(source.shape[0], dtype=torch.float64)
     # The log-probability of a count is a small difference of large terms.
-    dtype = widest_float(device) if any(precise) or support == "counts" else torch.float32
-    if max(magnitudes) > (2**53 if support == "counts" else torch.finfo(dtype).max):
-        raise ValueError(f"X holds {max(magnitudes):.3g}, too large to compute with. Rescale it.")
-    rows = Rows(source, weights, device, dtype, ranks, magnitude=max(magnitudes))
+    dtype = widest_float(device) if source.precise or support == "counts" else torch.float32
+    magnitude = max(shard.magnitude for shard in shards)
+    if magnitude > (2**53 if support == "counts" else torch.finfo(dtype).max):
+        raise ValueError(f"X holds {magnitude:.3g}, too large to compute with. Rescale it.")
+    alike = len({(shard.storage, shard.n_rows > 0) for shard in shards}) == 1
+    rows = Rows(source, weights, device, dtype, ranks, magnitude=magnitude, stored_alike=alike)
     if not rows.count:
         raise ValueError("sample_weight is zero for every row. Give at least one a weight.")
     return rows
 
 
+@host_default_device()
 def read_queries(data: Any, support: str, like: Tensor) -> Rows:
     """Check rows that a fitted model, whose buffers are ``like`` this, is asked about."""
     source = open_source(data)

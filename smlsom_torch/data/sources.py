@@ -11,6 +11,11 @@ from torch import Tensor
 
 from smlsom_torch._numerics import widest_float
 
+#: What sparse rows count for in a chunk's budget of elements. An entry has a value and two
+#: indices, and a row leaves room for what it is projected to.
+_ENTRY_COST = 4
+_ROW_COST = 128
+
 
 class Source(ABC):
     """Rows in their own type and place, which are only ever read.
@@ -18,12 +23,14 @@ class Source(ABC):
     Attributes:
         shape: Rows and columns. A stream knows them after its first pass.
         precise: Whether float32 would lose digits of the values.
+        sparse: Whether the rows are stored sparse, so that ``take`` returns them so.
         home: The device of tensor input; ``None`` for any other input.
         names: The column names of a data frame.
     """
 
     shape: tuple[int, int] = (0, 0)
     precise: bool = False
+    sparse: bool = False
     home: torch.device | None = None
     names: list[str] | None = None
     #: The most elements of which a dense working copy may be made.
@@ -36,6 +43,34 @@ class Source(ABC):
     @abstractmethod
     def take(self, index: Tensor) -> Tensor:
         """Copy the rows at host positions ``index``. Sparse rows stay sparse."""
+
+    def sparse_chunks(self, budget: int) -> Iterator[Tensor]:
+        """Yield all rows in order, in coalesced COO tensors on the host of about that size."""
+        for x in self.chunks(budget):
+            yield x.cpu().to_sparse()
+
+    def stored_chunks(self, budget: int) -> Iterator[Tensor]:
+        """Yield all rows in order, dense or sparse as they are stored. Keep none of them."""
+        return self.sparse_chunks(budget) if self.sparse else self.chunks(budget)
+
+
+def join_rows(parts: list[Tensor]) -> Tensor:
+    """Concatenate rows. If any are sparse, the result is a coalesced COO tensor on the host."""
+    if not any(part.is_sparse for part in parts):
+        return torch.cat(parts)
+    parts = [part.cpu().to_sparse().coalesce() for part in parts]
+    starts = np.cumsum([0, *map(len, parts)]).tolist()
+    rows = [part.indices()[0] + start for part, start in zip(parts, starts, strict=False)]
+    columns = torch.cat([part.indices()[1] for part in parts])
+    values = torch.cat([part.values() for part in parts])
+    return _coalesced(torch.cat(rows), columns, values, (starts[-1], parts[0].shape[1]))
+
+
+def _coalesced(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    indices = torch.stack([rows, columns.long()])
+    return torch.sparse_coo_tensor(
+        indices, values, shape, check_invariants=False, is_coalesced=True
+    )
 
 
 def _needs_float64(kind: str, size: int) -> bool:
@@ -75,12 +110,14 @@ class Dense(Source):
 
     def _floats(self, part: Tensor | np.ndarray) -> Tensor:
         if not isinstance(part, Tensor):
-            return from_numpy(part)
+            part = from_numpy(part)
         return part.to(widest_float(part.device) if self.precise else torch.float32)
 
 
 class Sparse(Source):
-    """A matrix in compressed rows on the host, made dense one chunk at a time."""
+    """A matrix in compressed rows on the host. Each row's columns ascend, without repeats."""
+
+    sparse = True
 
     def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, n_columns: int) -> None:
         self.starts, self.columns, self.values = starts.long(), columns, Dense(values[:, None])
@@ -90,18 +127,31 @@ class Sparse(Source):
     def chunks(self, budget: int) -> Iterator[Tensor]:
         size = max(1, budget // max(1, self.shape[1]))
         for start in range(0, self.shape[0], size):
-            yield self.take(torch.arange(start, min(start + size, self.shape[0]))).to_dense()
+            yield self._span(start, min(start + size, self.shape[0])).to_dense()
+
+    def sparse_chunks(self, budget: int) -> Iterator[Tensor]:
+        spent = _ENTRY_COST * self.starts.numpy() + _ROW_COST * np.arange(len(self.starts))
+        start = 0
+        while start < self.shape[0]:
+            stop = max(start + 1, int(spent.searchsorted(spent[start] + budget, "right")) - 1)
+            yield self._span(start, stop)
+            start = stop
 
     def take(self, index: Tensor) -> Tensor:
         lengths = self.starts[index + 1] - self.starts[index]
         row = torch.repeat_interleave(lengths)
         entry = torch.arange(len(row)) + (self.starts[index] - lengths.cumsum(0) + lengths)[row]
-        return torch.sparse_coo_tensor(
-            torch.stack([row, self.columns[entry].long()]),
-            self.values.take(entry)[:, 0],
-            (len(index), self.shape[1]),
-            check_invariants=False,
-        )
+        return self._entries(row, entry, len(index))
+
+    def _span(self, start: int, stop: int) -> Tensor:
+        bounds = self.starts[start : stop + 1]
+        entries = slice(int(bounds[0]), int(bounds[-1]))
+        return self._entries(torch.repeat_interleave(bounds.diff()), entries, stop - start)
+
+    def _entries(self, row: Tensor, entry: Tensor | slice, n_rows: int) -> Tensor:
+        dtype = torch.float64 if self.precise else torch.float32
+        values = torch.as_tensor(self.values.values)[entry, 0].to(dtype)
+        return _coalesced(row, self.columns[entry], values, (n_rows, self.shape[1]))
 
 
 class Stream(Source):
@@ -117,6 +167,14 @@ class Stream(Source):
         self._batches = batches
         self._measured = False
 
+    @classmethod
+    def of(cls, source: Source) -> Stream:
+        """Make a stream of one batch."""
+        stream = cls(lambda: iter([source]))
+        stream.shape, stream.precise, stream.sparse = source.shape, source.precise, source.sparse
+        stream.home, stream.names, stream._measured = source.home, source.names, True
+        return stream
+
     def chunks(self, budget: int) -> Iterator[Tensor]:
         held: list[Tensor] = []
         n_held = 0
@@ -131,6 +189,24 @@ class Stream(Source):
         if n_held:
             yield torch.cat(held)
 
+    def sparse_chunks(self, budget: int) -> Iterator[Tensor]:
+        held: list[Tensor] = []
+        spent = 0
+        for batch in self._checked():
+            for part in batch.sparse_chunks(budget):
+                cost = _ENTRY_COST * len(part.values()) + _ROW_COST * len(part)
+                if held and spent + cost > budget:
+                    yield join_rows(held)
+                    held, spent = [], 0
+                held.append(part.clone())
+                spent += cost
+        if held:
+            yield join_rows(held)
+
+    def stored_chunks(self, budget: int) -> Iterator[Tensor]:
+        for batch in self._checked():
+            yield from batch.stored_chunks(budget)
+
     def take(self, index: Tensor) -> Tensor:
         wanted, order = index.sort()
         picked, start = [], 0
@@ -138,10 +214,13 @@ class Stream(Source):
             low, high = np.searchsorted(wanted.numpy(), [start, start + batch.shape[0]])
             picked.append(batch.take(wanted[low:high] - start))
             start += batch.shape[0]
-        if not picked:
-            return torch.empty(0, self.shape[1])
-        rows = torch.cat(picked)
-        return rows.index_select(0, order.argsort().to(rows.device))
+        rows = join_rows(picked) if picked else torch.empty(0, self.shape[1])
+        rows = rows.to(widest_float(rows.device)) if self.precise else rows
+        rows = rows.cpu().to_sparse() if self.sparse else rows
+        if torch.equal(wanted, index):
+            return rows
+        rows = rows.index_select(0, order.argsort().to(rows.device))
+        return rows.coalesce() if self.sparse else rows
 
     def _parts(self, budget: int) -> Iterator[Tensor]:
         for batch in self._checked():
@@ -152,7 +231,8 @@ class Stream(Source):
         for number, batch in enumerate(self._batches()):
             if number == 0 and not self._measured:
                 self.shape = (0, batch.shape[1])
-                self.precise, self.home, self.names = batch.precise, batch.home, batch.names
+                self.home, self.names = batch.home, batch.names
+            self.precise, self.sparse = self.precise or batch.precise, self.sparse or batch.sparse
             if batch.shape[1] != self.shape[1]:
                 raise ValueError(
                     f"Batch {number} has {batch.shape[1]} columns, but the first has "

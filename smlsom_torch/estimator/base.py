@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import full_precision, widest_float
+from smlsom_torch._numerics import full_precision, host_default_device, widest_float
 from smlsom_torch.data.checks import check_columns, check_device, check_weights
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows, read_queries, read_rows
@@ -60,9 +60,10 @@ class MapEstimator(Parameterised, ABC):
             sample_weight: (N,) frequencies. 2 repeats a row, and 0 leaves it out.
         """
         settings, rows, seed = self._read(X, sample_weight)
-        with full_precision(rows.device):
+        with rows.computing():
             fit = fit_map(rows, settings, seed, self._previous(rows))
-            self._adopt(self._results(fit, rows, seed), fit.advice)
+            results = self._results(fit, rows, seed)
+        self._adopt(results, fit.advice)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Output:
@@ -81,6 +82,7 @@ class MapEstimator(Parameterised, ABC):
         """Return each row's log density, as (N,). Outliers have the lowest."""
         return self._apply(X, ClusterMap.log_density)
 
+    @host_default_device()
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean log density of the rows."""
         density = torch.as_tensor(self.score_samples(X)).cpu().double()
@@ -120,10 +122,10 @@ class MapEstimator(Parameterised, ABC):
         return None
 
     def _read(self, X: Any, sample_weight: Any) -> tuple[Settings, Rows, int]:
-        ranks = Ranks(self.distributed)
+        ranks = Ranks(self.distributed, self.device or getattr(X, "device", None))
         with ranks.fail_together():
             settings, seed = self._settings(), draw_seed(self.random_state)
-        rows = read_rows(X, sample_weight, settings.support, self.device, ranks)
+            rows = read_rows(X, sample_weight, settings.support, self.device, ranks)
         return settings, rows, ranks.exchange(seed)[0]
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from smlsom_torch._numerics import full_precision
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.estimator.arguments import shrinking_settings
@@ -115,7 +114,7 @@ class SMLSOMTorch(MapEstimator):
         ``labels_`` and ``node_labels_`` then describe this batch. Clusters may be renumbered.
         """
         settings, batch, seed = self._read(X, sample_weight)
-        with full_precision(batch.device):
+        with batch.computing():
             previous = self._model_for(batch) if self.__sklearn_is_fitted__() else None
             rows = batch if previous is None else self._replay.followed_by(batch)
             fit = fit_map(rows, settings, seed, previous)
@@ -125,7 +124,7 @@ class SMLSOMTorch(MapEstimator):
             results["_replay"] = Replay.of(rows, clusters, hash((seed, fit.labelling.mdl)) % 2**63)
             for name in ("labels_", "node_labels_"):
                 results[name] = results[name][len(rows) - len(batch) :]
-            self._adopt(results, fit.advice)
+        self._adopt(results, fit.advice)
         return self
 
     def cut(self, n_clusters: int, X: Any = None) -> Output:

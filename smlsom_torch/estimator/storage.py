@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import widest_float
+from smlsom_torch._numerics import host_default_device, widest_float
 from smlsom_torch.data.checks import check_device
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.families import Family
@@ -51,6 +51,7 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
+@host_default_device()
 def pack(estimator: Any) -> dict[str, Any]:
     """Describe a fitted estimator in what ``torch.load(weights_only=True)`` reads."""
     replay = getattr(estimator, "_replay", None)
@@ -70,6 +71,7 @@ def pack(estimator: Any) -> dict[str, Any]:
     }
 
 
+@host_default_device()
 def load(
     kind: type[E], path: str | os.PathLike[str], device: torch.device | None, family: Family | None
 ) -> E:

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import math
-import os
-from contextlib import suppress
-from pathlib import Path
-
 import torch
 
+from smlsom_torch._memory import free_bytes
 from smlsom_torch.families import Family
 
 
@@ -19,20 +15,8 @@ def bytes_needed(family: Family, n_nodes: int, n_columns: int) -> int:
 
 
 def bytes_available(device: torch.device) -> float:
-    """Return the most memory that this process could get on a device."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError):  # Windows has neither this nor the next.
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ImportError):
-        import resource
-
-        limits += [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for container_cap in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", container_cap).read_text()))
-    return min(limit for limit in limits if limit > 0)
+    """Return the memory that is free on a device, beside what the user's program holds."""
+    return free_bytes(device)
 
 
 def check_memory(family: Family, n_nodes: int, n_columns: int, available: float) -> None:

@@ -27,7 +27,7 @@ def nearest(queries: Tensor, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
         for (part,) in blocks(len(shortlist), members):
             values, places = _largest(asking.index_select(0, part) @ candidates.T, k)
             closeness.index_copy_(0, part, values)
-            found.index_copy_(0, part, shortlist.take(places))
+            found.index_copy_(0, part, shortlist[places])
     squared = queries.square().sum(1, keepdim=True) - 2 * closeness
     return found, squared.clamp(min=0).sqrt()
 
