@@ -127,6 +127,13 @@ def times_transposed(x: Tensor, weights: Tensor) -> Tensor:
     return torch.nn.functional.conv2d(image, weights[:, :, None, None])[0, :, :, 0].T
 
 
+def largest(keys: Tensor, k: int) -> Tensor:
+    """Return the positions of the k largest (N,) int64 keys, which MPS's ``topk`` may truncate."""
+    if keys.is_cpu or keys.is_cuda:
+        return keys.topk(k).indices
+    return keys.argsort(descending=True)[:k]
+
+
 def log_sum(joint: Tensor) -> Tensor:
     """``logsumexp`` along each line, without the denormal terms that slow a CPU down."""
     peak = joint.amax(1)

@@ -2,6 +2,7 @@
 
 import json
 
+import mps_table
 import pytest
 from samples import run_python
 
@@ -25,3 +26,21 @@ def test_waits_do_not_grow_with_the_steps_of_a_sweep(report):
 
 def test_host_rows_cost_one_upload_a_chunk(report):
     assert report["uploads"] == [1, 7]
+
+
+@pytest.fixture(scope="module")
+def calls():
+    return json.loads(run_python("tests/public_paths.py"))
+
+
+@pytest.mark.parametrize("path", ["estimators", "inputs", "callbacks", "plots", "gradients"])
+def test_a_public_path_runs_with_an_accelerator_as_default_and_on_mps_kernels(path, calls):
+    assert len(calls[path]) > 30
+    assert mps_table.faults(calls[path]) == []
+
+
+def test_the_check_of_kernels_knows_a_fault():
+    sound = [("add.Tensor", "", "int64"), ("topk", "", "float32"), ("view", "", "bool")]
+    faulty = [("take", "", "float32"), ("topk", "", "int64"), ("_linalg_eigh", "", "float32")]
+    assert mps_table.faults(sound) == []
+    assert len(mps_table.faults(faulty)) == 3

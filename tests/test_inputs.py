@@ -1,6 +1,7 @@
 """Rows get in as people hold them, and an ambiguous form is refused by its cause."""
 
 from dataclasses import replace
+from importlib.metadata import version
 
 import datasets
 import numpy as np
@@ -138,6 +139,7 @@ def test_a_bad_cell_is_located(column, row, message):
         (lambda: DataLoader(records(a=ROWS, b=ROWS), 50), r"float matrices, \['a', 'b'\]"),
         (lambda: [{"input_ids": ROWS.long(), "mask": ROWS > 0}], "several integer matrices"),
         (lambda: DataLoader(records(id=Y), 50), r"\['id'\], and none is a matrix"),
+        (lambda: DataLoader(TensorDataset(ROWS[:, 0], TARGETS), 50), "several types"),
         (lambda: records(embedding=ROWS), "DataLoader makes batches"),
         (dataset, r"whole dataset, with the columns \['id', 'embedding'\]"),
         (lambda: pd.DataFrame({"text": "a", "e": list(X)}), r"pass X\['e'\] alone"),
@@ -162,8 +164,6 @@ def test_reading_imports_none_of_the_libraries():
 
 
 def test_the_version_is_the_installed_one():
-    from importlib.metadata import version
-
     assert smlsom_torch.__version__ == version("smlsom_torch")
 
 

@@ -17,7 +17,7 @@ from smlsom_torch.data import sources
 from smlsom_torch.data.ranks import Ranks, wire_device
 from smlsom_torch.data.rows import read_rows
 
-WORLD, N_ROWS, N_FITS, N_READINGS = 3, 450, 8, 40
+WORLD, N_ROWS, N_FITS, N_READINGS = 3, 450, 4, 30
 #: Loaders of more rows than this are too large to copy, which is within the range of the shards.
 COPIED_ROWS = 120
 

@@ -109,7 +109,7 @@ class ClusterCallback:
         self._epoch += 1
         if not is_due:
             return None
-        ranks = Ranks(self._template.distributed)
+        ranks = Ranks(self._template.distributed, self._template.device)
         with torch.inference_mode(False):
             sample = self._take_reservoir().share(ranks)
         if sample is None:

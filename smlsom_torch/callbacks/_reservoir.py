@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from smlsom_torch._numerics import largest
 from smlsom_torch.data.ranks import Ranks
 
 #: The key of a slot whose row was superseded. It sorts last, so the slot is reused first.
@@ -111,7 +112,7 @@ class Reservoir:
         arriving = batch.keys.sort().values
         nearest = torch.searchsorted(arriving, held.keys).clamp_(max=len(arriving) - 1)
         held.keys.masked_fill_(arriving[nearest] == held.keys, _VACANT)
-        worst = held.keys.topk(len(arriving)).indices
+        worst = largest(held.keys, len(arriving))
         rivals = _join([held.at(worst), batch])
         winners = rivals.at(rivals.keys.argsort()[: len(worst)])
         for part, values in zip(held, winners, strict=True):

@@ -46,6 +46,11 @@ def _restore_rows(batch: Any) -> Any:
             return entry
         if not all(isinstance(column, Tensor) and column.dim() == 1 for column in entry):
             return entry
+        if len({column.dtype for column in entry}) > 1:
+            raise ValueError(
+                "A batch of X holds 1-d tensors of several types, and no matrix. "
+                "Have the dataset return each row as one tensor, of shape (1,) for one feature."
+            )
         return torch.stack(list(entry), 1)
 
     if isinstance(batch, Mapping):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import full_precision
+from smlsom_torch._numerics import full_precision, host_default_device
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.estimator.smlsom import _best_nodes
 from smlsom_torch.fit.pipeline import fit_map
@@ -45,6 +45,7 @@ def node_clusters(model: ClusterMap) -> np.ndarray:
     return host(model.membership.argmax(1))
 
 
+@host_default_device()
 def take_points(estimator: MapEstimator, X: Any, plane: Any) -> tuple[Tensor, np.ndarray]:
     """Return a bounded sample of rows, on the model's device, and their (N, 2) places."""
     rows = estimator._queries(X)
