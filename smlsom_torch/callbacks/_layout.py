@@ -10,9 +10,12 @@ from torch import Tensor
 
 from smlsom_torch._numerics import blocks
 from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.matching import label_pairs
 
 #: A cluster that moves further than this share of the way to its neighbour is another cluster.
 _REACH = 0.75
+#: Clusters on which a drift is judged, and rows on which the silhouette is.
+_PROBE_CLUSTERS, _PROBE_ROWS = 256, 2048
 
 
 class Drift(NamedTuple):
@@ -22,7 +25,7 @@ class Drift(NamedTuple):
     shift: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.scale * x + self.shift.to(x.dtype).to(x.device)
+        return torch.add(self.shift.to(x.dtype).to(x.device), x, alpha=self.scale)
 
 
 class Layout(NamedTuple):
@@ -42,12 +45,17 @@ class Layout(NamedTuple):
     def of(
         cls, rows: Tensor, clusters: Tensor, centers: Tensor, sizes: Tensor, ranks: Ranks
     ) -> Layout:
-        """Measure a clustering from each rank's rows and the joint ``centers`` and ``sizes``."""
+        """Measure a clustering from each rank's rows and the joint ``centers`` and ``sizes``.
+
+        Rows of cluster −1 are left out.
+        """
         squares = torch.zeros((), dtype=torch.float64)
-        for x, cluster in blocks(rows.shape[1], rows, clusters):
-            squares += (x - centers[cluster]).norm(dim=1).cpu().double().square().sum()
-        radius = math.sqrt(ranks.sum(squares) / sizes.sum())
-        return cls(ranks.agree(centers.cpu().double()), sizes.double() / sizes.sum(), radius)
+        for x, cluster in blocks(rows.shape[1], rows, clusters) if len(centers) else ():
+            distances = (x - centers[cluster]).norm(dim=1).masked_fill(cluster < 0, 0)
+            squares += distances.cpu().double().square().sum()
+        total = sizes.sum().clamp(min=1)
+        radius = math.sqrt(ranks.sum(squares) / total)
+        return cls(ranks.agree(centers.cpu().double()), sizes.double() / total, radius)
 
     @property
     def mean(self) -> Tensor:
@@ -69,13 +77,67 @@ class Layout(NamedTuple):
         drifts += [Drift(scale, old.mean - scale * self.mean) for scale in scales]
 
         def misfit(drift: Drift) -> float:
-            gaps = torch.cdist(old.centers, drift(self.centers))
-            return float(old.shares @ gaps.amin(1) + self.shares @ gaps.amin(0))
+            moved = self._replace(centers=drift(self.centers))
+            return old._mean_gap_to(moved) + moved._mean_gap_to(old)
 
         return min(drifts, key=misfit)
 
-    def reaches(self, centers: Tensor) -> Tensor:
-        """Tell, as (K, K_new), which new centres are near enough to continue each cluster."""
-        gaps = torch.cdist(self.centers, self.centers).fill_diagonal_(math.inf)
-        reach = (_REACH * gaps.amin(1, keepdim=True)).clamp(min=self.radius)
-        return torch.cdist(self.centers, centers) <= reach
+    def reaches(self, old: Tensor, new: Tensor, centers: Tensor) -> Tensor:
+        """Tell for each row whether its new cluster lies near enough to continue its old one.
+
+        Args:
+            old, new: (N,) the rows' clusters in this layout and among ``centers``, or −1.
+            centers: (K_new, D).
+        """
+        near = (old >= 0) & (new >= 0)
+        sources, heirs, pair = label_pairs(old[near], new[near], len(centers))
+        parts = blocks(centers.shape[1], sources, heirs)
+        moves = torch.cat([(self.centers[a] - centers[b]).norm(dim=1) for a, b in parts])
+        # Only a cluster that moved beyond the radius needs the way to its neighbour.
+        doubtful = sources[moves > self.radius].unique()
+        reach = torch.full_like(self.shares, self.radius)
+        gaps = _gaps(self.centers[doubtful], self.centers, doubtful)
+        reach[doubtful] = (_REACH * gaps).clamp(min=self.radius)
+        return near.masked_scatter(near, (moves <= reach[sources])[pair])
+
+    def _mean_gap_to(self, other: Layout) -> float:
+        """Estimate the mean distance from a row's centre to the nearest of another layout."""
+        step = math.ceil(len(self.centers) / _PROBE_CLUSTERS)
+        shares = self.shares[::step]
+        return float(shares @ _gaps(self.centers[::step], other.centers) / shares.sum())
+
+
+def silhouette(rows: Tensor, clusters: Tensor, centers: Tensor, ranks: Ranks) -> float:
+    """Return the mean of (b − a) / max(a, b) over an even spread of the rows that have a cluster.
+
+    Here a is a row's distance to its own centre, and b that to the nearest other centre. With
+    fewer than two clusters it is 0.
+    """
+    if len(centers) < 2:
+        return 0.0
+    members = (clusters.cpu() >= 0).nonzero()[:, 0]
+    step = 1 + int(ranks.sum(torch.tensor(len(members)))) // _PROBE_ROWS
+    # Not every step-th row: a dataset whose classes take turns would show only one of them.
+    order = torch.randperm(len(members), generator=torch.Generator().manual_seed(0))
+    probes = members[order[::step]].to(rows.device)
+    x, own = rows[probes], clusters[probes]
+    b = _gaps(x, centers, own).cpu().double()
+    a = x.sub_(centers[own]).norm(dim=1).cpu().double()
+    scores = ((b - a) / torch.maximum(a, b)).nan_to_num(0)
+    total, count = ranks.sum(torch.stack([scores.sum(), scores.new_tensor(len(scores))]))
+    return float(total / count)
+
+
+def _gaps(points: Tensor, centers: Tensor, skipped: Tensor | None = None) -> Tensor:
+    """Return each point's distance to the nearest centre, bar the one that it has ``skipped``."""
+    middle = centers.mean(0)
+    points, centers = points - middle, centers - middle
+    lengths = centers.square().sum(1)
+    gaps = points.new_empty(len(points))
+    for start in range(0, len(points), _PROBE_CLUSTERS):
+        part = slice(start, start + _PROBE_CLUSTERS)
+        squares = torch.addmm(lengths, points[part], centers.T, alpha=-2)
+        if skipped is not None:
+            squares.scatter_(1, skipped[part, None], math.inf)
+        gaps[part].copy_((squares.amin(1) + points[part].square().sum(1)).clamp(min=0).sqrt())
+    return gaps

@@ -7,7 +7,7 @@ same indices are sampled every epoch, and no random generator is involved.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,24 +34,41 @@ class Sample(NamedTuple):
     Attributes:
         rows: (n, D) this rank's share.
         indices: (N,) dataset indices of all shares in rank order, on the host, if known.
+        n_offered: The rows that all ranks collected, repeats included.
     """
 
     rows: Tensor
     indices: Tensor | None
+    n_offered: int
 
 
 class Reservoir:
-    """Holds at most ``capacity`` rows. Of rows with one index, the latest is kept."""
+    """Holds at most ``capacity`` rows, in one buffer. Of rows with one index, the latest is kept.
 
-    def __init__(self, capacity: int) -> None:
+    Args:
+        expected: A guess at the number of rows to come, which spares growing the buffer.
+    """
+
+    def __init__(self, capacity: int, expected: int = 0) -> None:
         self.capacity = capacity
+        self.expected = expected
         self.n_seen = 0
         self.width = 0
         self.indexed = False
-        self._parts: list[_Slots] = []
+        self._slots: _Slots | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the unused part of the buffer, which is uninitialised memory."""
+        held = [] if self._slots is None else [self._slots.at(slice(self.n_seen))]
+        parts = [_Slots(*(column.clone() for column in part)) for part in held]
+        return {**vars(self), "_slots": None, "_parts": parts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = state.pop("_parts")
+        vars(self).update({"expected": 0, **state, "_slots": _join(parts) if parts else None})
 
     def add(self, rows: Tensor, indices: Tensor | None) -> None:
-        """Take ownership of (B, D) rows and their (B,) indices, which share a device."""
+        """Copy in (B, D) rows and their (B,) indices, which share a device."""
         if self.n_seen and rows.shape[1] != self.width:
             raise ValueError(
                 f"embeddings has {rows.shape[1]} columns, but this epoch's earlier batches had "
@@ -63,18 +80,22 @@ class Reservoir:
         if indices is None:
             indices = torch.arange(self.n_seen, self.n_seen + len(rows), device=rows.device)
         batch = _Slots(rows, indices, _hash(indices))
-        room = self.capacity - self.n_seen
+        room = max(self.capacity - self.n_seen, 0)
+        held = self._reserve(min(self.n_seen + len(rows), self.capacity), batch)
+        if room:
+            for column, values in zip(held, batch.at(slice(room)), strict=True):
+                column[self.n_seen : self.n_seen + len(values)].copy_(values)
+            if room <= len(rows):
+                held.keys.copy_(_vacate_repeats(held.keys))
         self.n_seen += len(rows)
-        if room > len(rows):
-            self._parts.append(batch)
-            return
-        if room > 0:
-            self._parts = [_distinct(_join([*self._parts, batch.at(slice(room))]))]
-        for start in range(max(room, 0), len(rows), self.capacity):
-            self._admit(_distinct(batch.at(slice(start, start + self.capacity))))
+        for start in range(room, len(rows), self.capacity):
+            _admit(held, _distinct(batch.at(slice(start, start + self.capacity))))
 
     def share(self, ranks: Ranks) -> Sample | None:
-        """Settle the joint sample, or return ``None`` if no rank has a row. A collective."""
+        """Settle the joint sample, or return ``None`` if no rank has a row. A collective.
+
+        The sample takes over the buffer, so the reservoir is of no use afterwards.
+        """
         reports = ranks.exchange([self.n_seen, self.width, self.indexed])
         forms = {(width, indexed) for n_seen, width, indexed in reports if n_seen}
         if not forms:
@@ -85,8 +106,8 @@ class Reservoir:
                 f"(columns, has indices) is {sorted(forms)}. Collect alike on all ranks."
             )
         width, indexed = forms.pop()
-        rows, tags = self._contents(width)
-        gathered = ranks.gather(tags)
+        rows, tags, live = self._contents(width)
+        gathered = ranks.gather(tags[live])
         keys = _hash(torch.cat(gathered))
         if indexed:
             keys = _vacate_repeats(keys)
@@ -96,27 +117,52 @@ class Reservoir:
         masks = chosen.split([len(part) for part in gathered])
         places = [_ascending(part, mask) for part, mask in zip(gathered, masks, strict=True)]
         indices = torch.cat([part[place] for part, place in zip(gathered, places, strict=True)])
-        return Sample(rows[places[ranks.rank].to(rows.device)], indices if indexed else None)
+        rows = _select_in_place(rows, live[places[ranks.rank]])
+        return Sample(rows, indices if indexed else None, sum(report[0] for report in reports))
 
-    def _contents(self, width: int) -> tuple[Tensor, Tensor]:
-        """Return the rows held, and their tags on the host."""
-        if not self._parts:
-            return torch.empty(0, width), torch.empty(0, dtype=torch.int64)
-        held = _join(self._parts)
-        held = held.at(held.keys != _VACANT)
-        return held.rows, held.tags.cpu()
+    def _contents(self, width: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the rows held and, on the host, their tags and the places that are not vacant."""
+        if self._slots is None:
+            nothing = torch.empty(0, dtype=torch.int64)
+            return torch.empty(0, width), nothing, nothing
+        held = self._slots.at(slice(self.n_seen))
+        return held.rows, held.tags.cpu(), (held.keys.cpu() != _VACANT).nonzero()[:, 0]
 
-    def _admit(self, batch: _Slots) -> None:
-        """Let B rows compete for the B worst slots. No shape depends on a value."""
-        (held,) = self._parts
-        arriving = batch.keys.sort().values
-        nearest = torch.searchsorted(arriving, held.keys).clamp_(max=len(arriving) - 1)
-        held.keys.masked_fill_(arriving[nearest] == held.keys, _VACANT)
-        worst = largest(held.keys, len(arriving))
-        rivals = _join([held.at(worst), batch])
-        winners = rivals.at(rivals.keys.argsort()[: len(worst)])
-        for part, values in zip(held, winners, strict=True):
-            part.index_copy_(0, worst, values.to(part.dtype))
+    def _reserve(self, n_rows: int, like: _Slots) -> _Slots:
+        """Return the buffer, grown if need be to hold ``n_rows``."""
+        old = self._slots
+        if old is not None and len(old.rows) >= n_rows:
+            return old
+        if self.expected >= n_rows:
+            size = min(self.expected + self.expected // 16, self.capacity)
+        else:
+            # Growing holds two buffers at once, so the last step starts from a quarter at most.
+            size = 2 * n_rows if 8 * n_rows <= self.capacity else self.capacity
+        self._slots = _Slots(*(part.new_empty(size, *part.shape[1:]) for part in old or like))
+        if old is not None:
+            for column, values in zip(self._slots, old.at(slice(self.n_seen)), strict=True):
+                column[: len(values)].copy_(values)
+        return self._slots
+
+
+def _admit(held: _Slots, batch: _Slots) -> None:
+    """Let B rows compete for the B worst slots. No shape depends on a value."""
+    arriving = batch.keys.sort().values
+    nearest = torch.searchsorted(arriving, held.keys).clamp_(max=len(arriving) - 1)
+    held.keys.masked_fill_(arriving[nearest] == held.keys, _VACANT)
+    worst = largest(held.keys, len(arriving))
+    rivals = _join([held.at(worst), batch])
+    winners = rivals.at(rivals.keys.argsort()[: len(worst)])
+    for part, values in zip(held, winners, strict=True):
+        part.index_copy_(0, worst, values.to(part.dtype))
+
+
+def _select_in_place(rows: Tensor, places: Tensor) -> Tensor:
+    """Return ``rows[places]`` in the memory of ``rows``, moving a few columns at a time."""
+    places = places.to(rows.device)
+    for columns in rows.split(max(1, rows.shape[1] // 32), dim=1):
+        columns[: len(places)].copy_(columns.index_select(0, places))
+    return rows[: len(places)]
 
 
 def _join(parts: list[_Slots]) -> _Slots:

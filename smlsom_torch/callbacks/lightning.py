@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
-from smlsom_torch.callbacks._framework import FrameworkCallback, Pool, find_module, missing_extra
+import torch
+
+from smlsom_torch.callbacks._framework import METRICS, FrameworkCallback, missing_extra
+from smlsom_torch.callbacks._tap import Pool, Tap, find_module
 from smlsom_torch.estimator import SMLSOMTorch
 
 try:
@@ -19,6 +23,9 @@ __all__ = ["LightningClusterCallback"]
 class LightningClusterCallback(FrameworkCallback, Callback):
     """A :class:`ClusterCallback` that collects from training steps, over all ranks.
 
+    It clusters after each epoch's last step, logs the figures, and is saved in checkpoints.
+    Lightning calls the ``on_...`` methods; you need not.
+
     Args:
         clusterer, every_n_epochs, max_samples: As for :class:`ClusterCallback`.
         module: The dotted name of the submodule that outputs the embeddings.
@@ -26,7 +33,33 @@ class LightningClusterCallback(FrameworkCallback, Callback):
         indices: The key or position, in a batch, of the rows' dataset indices.
         pool: ``pool(output, batch)`` makes (B, D) embeddings of any other output.
         name: The prefix of the logged metrics. It tells several callbacks apart.
+
+    Example:
+        >>> from torch.utils.data import DataLoader, TensorDataset
+        >>> class Model(LightningModule):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.encoder = torch.nn.Linear(16, 8)
+        ...     def training_step(self, batch, batch_idx):
+        ...         return self.encoder(batch[0]).square().mean()
+        ...     def configure_optimizers(self):
+        ...         return torch.optim.SGD(self.parameters(), lr=1e-5)
+        >>> x = torch.randn(300, 16) + 40 * torch.eye(3, 16).repeat(100, 1)
+        >>> loader = DataLoader(TensorDataset(x, torch.arange(300)), batch_size=100)
+        >>> callback = LightningClusterCallback(module="encoder", indices=1)
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+        >>> trainer = Trainer(
+        ...     max_epochs=1, devices=1, callbacks=[callback], enable_checkpointing=False, **quiet
+        ... )
+        >>> trainer.fit(Model(), loader)
+        >>> callback.last.labels.shape
+        torch.Size([300])
     """
+
+    #: Holds the hooks of the step under way.
+    _step: ExitStack | None = None
+    #: Whether the restored state may be from the middle of an epoch.
+    _saved_midway = True
 
     def __init__(
         self,
@@ -48,37 +81,63 @@ class LightningClusterCallback(FrameworkCallback, Callback):
 
     @property
     def state_key(self) -> str:
+        """The name of this callback's entry in a checkpoint."""
         return self._generate_state_key(name=self._name)
 
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Note whether an epoch is under way, which a stream's resumed batch count won't tell."""
+        if state := checkpoint.get("callbacks", {}).get(self.state_key):
+            state["midway"] = self._in_epoch
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Read the note that :meth:`on_save_checkpoint` left."""
+        self._saved_midway = checkpoint["callbacks"].get(self.state_key, {}).get("midway", True)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._span_ranks(trainer.world_size)
-        self._in_epoch = False
+        """Join the trainer's ranks, and give checkpoints a value for the metric they monitor."""
+        self._begin_run(trainer.world_size, pl_module.device)
+        self._tap = Tap(self._pool)
+        # A checkpoint raises if it validates before its metric exists. Until then, it is the worst.
+        ours, most = [f"{self._name}/{key}" for key in METRICS], torch.finfo(torch.float32).max
+        for checkpoint in trainer.checkpoint_callbacks:
+            if (monitor := getattr(checkpoint, "monitor", None)) in ours:
+                worst = most if getattr(checkpoint, "mode", "min") == "min" else -most
+                _publish(trainer, {str(monitor): worst})
+        _publish(trainer, self._last_metrics())
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
+        """Watch the module for the length of this step."""
         # Not in on_train_epoch_start, which a run resumed within an epoch may skip.
         if not self._in_epoch:
-            self._open_epoch(resumed_midway=batch_idx > 0)
-        if self._module is not None and self._wants_rows():
-            self._tap(find_module(pl_module, self._module), batch)
+            self._open_epoch(resumed_midway=batch_idx > 0 and self._saved_midway)
+        self._end_step()  # A step that the model's own hook cancelled has had no end.
+        if self._module is not None:
+            module, self._step = find_module(pl_module, self._module), ExitStack()
+            self._step.enter_context(self._tap.attached(module, batch, self._wants_rows()))
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._untap()
-        if self._output is not None and outputs and self._wants_rows():  # Empty if skipped.
-            if not isinstance(outputs, Mapping) or self._output not in outputs:
-                raise ValueError(
-                    f"training_step returned no {self._output!r}. Return a dictionary such as "
-                    f"{{'loss': loss, {self._output!r}: embeddings}}."
-                )
-            self._collect_from(outputs[self._output], batch)
+        """Collect the step's embeddings, and cluster if it was the epoch's last."""
+        caught = self._tap.caught
+        self._end_step()
+        if self._wants_rows():
+            for rows in caught if self._output is None else self._returned(outputs, batch):
+                self.collect(rows, self._indices_in(batch))
         # Validation, and the checkpoints that follow it or a step, precede on_train_epoch_end.
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
             self._metrics = self._close_epoch()
+            _publish(trainer, self._metrics)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Log the epoch's figures, having clustered it if it was cut short."""
+        self._end_step()
         metrics, self._metrics = self._metrics or self._close_epoch(), {}
         # The ranks agree already, but Lightning warns of epoch metrics that it did not reduce.
         pl_module.log_dict(metrics, sync_dist=True, reduce_fx="max")
@@ -86,4 +145,29 @@ class LightningClusterCallback(FrameworkCallback, Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._untap()
+        """Take the hook off the model."""
+        self._end_step()
+
+    def _end_step(self) -> None:
+        if self._step is not None:
+            self._step.close()
+            self._step = None
+
+    def _returned(self, outputs: Any, batch: Any) -> list[Any]:
+        """Return the embeddings among a step's outputs, or nothing if the step was skipped."""
+        if not outputs:
+            return []
+        if not isinstance(outputs, Mapping) or self._output not in outputs:
+            raise ValueError(
+                f"training_step returned no {self._output!r}. Return a dictionary such as "
+                f"{{'loss': loss, {self._output!r}: embeddings}}."
+            )
+        output = outputs[self._output]
+        with torch.no_grad():
+            return [output if self._pool is None else self._pool(output, batch)]
+
+
+def _publish(trainer: Trainer, metrics: Mapping[str, float]) -> None:
+    """Show metrics to other callbacks at once. Logged ones reach them only at the epoch's end."""
+    device = trainer.lightning_module.device
+    trainer.callback_metrics.update({k: torch.tensor(v, device=device) for k, v in metrics.items()})

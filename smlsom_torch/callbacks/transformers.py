@@ -1,17 +1,19 @@
-"""The callback for the Hugging Face ``Trainer``."""
+"""The callback for the Hugging Face ``Trainer`` and for ``SentenceTransformerTrainer``."""
 
 from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
 
-from smlsom_torch.callbacks._framework import FrameworkCallback, Pool, find_module, missing_extra
+from smlsom_torch.callbacks._framework import FrameworkCallback, missing_extra
+from smlsom_torch.callbacks._sentences import ROWS, count_rows, trains_sentences
+from smlsom_torch.callbacks._tap import Pool, Tap, find_module
 from smlsom_torch.estimator import SMLSOMTorch
 
 try:
@@ -25,18 +27,39 @@ __all__ = ["TrainerClusterCallback"]
 class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
     """A :class:`ClusterCallback` that collects from training steps, over all ranks.
 
-    Add it with ``trainer.add_callback``.
+    Add it with ``trainer.add_callback``. It clusters after each epoch's last step, logs the
+    figures, and is saved in checkpoints. The trainer calls the ``on_...`` methods; you need not.
+    Under a ``SentenceTransformerTrainer`` it clusters the dataset's first text column.
 
     Args:
-        trainer: The trainer, whose loggers a callback cannot otherwise reach.
+        trainer: The trainer, whose steps and loggers a callback cannot otherwise reach.
         clusterer, every_n_epochs, max_samples: As for :class:`ClusterCallback`.
-        module: The dotted name of the submodule that outputs the embeddings.
-        indices: The key, among the model's inputs, of the rows' dataset indices.
+        module: The dotted name of the submodule that outputs the embeddings. For a sentence
+            transformer it may be left out, which takes the model's own output.
+        indices: The dataset column, or the model's input, that holds the rows' dataset indices.
         pool: ``pool(output, inputs)`` makes (B, D) embeddings of the module's output. By
-            default its first tensor is taken, and tokens are averaged under the attention mask.
+            default its sentence embedding or else its first tensor is taken, and tokens are
+            averaged under the attention mask.
         name: The prefix of the logged metrics. It tells several callbacks apart.
+
+    Example:
+        >>> import tempfile
+        >>> from transformers import BertConfig, BertForSequenceClassification, TrainingArguments
+        >>> config = BertConfig(vocab_size=4, hidden_size=24, num_hidden_layers=1)
+        >>> data = [{"input_ids": [1 + i % 3] * 8, "labels": i % 2} for i in range(48)]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     arguments = TrainingArguments(folder, num_train_epochs=1, disable_tqdm=True)
+        ...     model = BertForSequenceClassification(config)
+        ...     trainer = Trainer(model, arguments, train_dataset=data)
+        ...     callback = TrainerClusterCallback(trainer, module="bert")
+        ...     trainer.add_callback(callback)
+        ...     _ = trainer.train()  # doctest: +ELLIPSIS
+        {'clusters/n_clusters': ...
+        >>> callback.last.labels.shape
+        torch.Size([48])
     """
 
+    _is_installed = False
     _missing_indices_advice = (
         "Have the dataset return each row's index, and set remove_unused_columns=False."
     )
@@ -48,7 +71,7 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
         every_n_epochs: int = 1,
         max_samples: int = 200_000,
         *,
-        module: str,
+        module: str | None = None,
         indices: str | None = None,
         pool: Pool | None = None,
         name: str = "clusters",
@@ -58,67 +81,96 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
                 f"The first argument must be the Trainer, not {type(trainer).__name__}. Write "
                 "trainer.add_callback(TrainerClusterCallback(trainer, module=...))."
             )
+        if module is None and not trains_sentences(trainer):
+            raise TypeError(
+                "Say where the embeddings are with module=, a name from the model's "
+                "named_modules()."
+            )
         super().__init__(clusterer, every_n_epochs, max_samples, indices, pool or _mean_token, name)
-        self._trainer, self._module = trainer, module
+        self._trainer, self._module = trainer, module or ""
         self._state_key = f"smlsom_torch/{name}"
-        self._input_hook: RemovableHandle | None = None
-        self._resumed_midway = False
+        if trains_sentences(trainer):
+            count_rows(trainer, indices)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Restore the state of a resumed run, and start watching the training steps."""
         if args.n_gpu > 1:
             raise RuntimeError(
                 "The Trainer would use DataParallel, whose replicas cannot be collected from. "
                 "Launch one process a GPU with torchrun, or make one GPU visible."
             )
-        self._span_ranks(args.world_size)
-        if (stored := state.stateful_callbacks.get(self._state_key)) is not None:
-            self.load_state_dict(_decode(stored))
-        self._resumed_midway = not float(state.epoch or 0).is_integer()
+        stored = state.stateful_callbacks.get(self._state_key)
+        saved = {} if stored is None else _decode(stored)
+        if saved:
+            self.load_state_dict(saved)
+        self._begin_run(args.world_size, args.device)
+        self._resumed_midway = not (float(state.epoch or 0).is_integer() or args.ignore_data_skip)
+        # A stream has no length, so even the end of its epoch looks like the middle of one.
+        self._skips_epoch = self._resumed_midway and saved.get("step") == state.global_step
+        self._model_in_training: nn.Module = kwargs["model"]
+        # A loss that caches gradients embeds a batch in several calls.
+        self._tap = Tap(self._pool, every_call=trains_sentences(self._trainer))
+        if not self._is_installed:
+            # No callback is told of an exception, so hooks are safe only around the step itself.
+            vars(self._trainer)["training_step"] = partial(self._watch, self._trainer.training_step)
+            self._is_installed = True
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._open_epoch(self._resumed_midway)
-        self._resumed_midway = False
-
-    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        # Hooks last for one optimizer step, so evaluation never meets them.
-        self._release()
-        if self._wants_rows():
-            model: nn.Module = kwargs["model"]
-            module = find_module(model, self._module)
-            self._input_hook = model.register_forward_pre_hook(
-                lambda _model, _args, inputs: self._tap(module, inputs), with_kwargs=True
-            )
+        """Start a new sample."""
+        if not self._skips_epoch:
+            self._open_epoch(self._resumed_midway)
+        self._resumed_midway = self._skips_epoch = False
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._release()
-        # A checkpoint at an epoch's last step is written before on_epoch_end.
+        """Cluster if this was the epoch's last step, whose checkpoint precedes ``on_epoch_end``."""
         if float(state.epoch).is_integer():
             self.on_epoch_end(args, state, control)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._release()
+        """Cluster the epoch unless that is done, log its figures, and store the state."""
         if not self._in_epoch:
             return
         metrics = self._close_epoch()
         # Callbacks are not told which checkpoint a run resumes from, and ExportableState would
         # replace this object with a new one. The trainer's own state is always restored.
-        state.stateful_callbacks[self._state_key] = _encode(self.state_dict())
+        saved = {**self.state_dict(), "step": state.global_step}
+        state.stateful_callbacks[self._state_key] = _encode(saved)
         if metrics:
             should_log = control.should_log  # Logging clears it, which would drop the loss.
             self._trainer.log(metrics)
             control.should_log = should_log
 
-    def _release(self) -> None:
-        self._untap()
-        if self._input_hook is not None:
-            self._input_hook.remove()
-            self._input_hook = None
+    def _watch(
+        self, step: Callable[..., Tensor], model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """Run one of the trainer's steps, and collect its embeddings."""
+        if self not in self._trainer.callback_handler.callbacks:
+            return step(model, inputs, *args, **kwargs)
+        tap, wanted, root = self._tap, self._wants_rows(), self._model_in_training
+        batch = dict(inputs) if isinstance(inputs, Mapping) else {}
+        with tap.attached(find_module(root, self._module), batch, wanted, root):
+            loss = step(model, inputs, *args, **kwargs)
+            if wanted and tap.caught:
+                rows = tap.caught[0]
+                if ROWS in batch and isinstance(rows, Tensor) and rows.dim() == 2:
+                    rows = torch.cat(tap.caught)[: len(batch[ROWS])]  # The first column's.
+                self.collect(rows, self._indices_in(tap.batch))
+        return loss
 
 
 def _mean_token(output: Any, inputs: Mapping[str, Any]) -> Tensor:
-    """Take a module's first tensor, and average it over tokens if it is (B, T, D)."""
+    """Take a module's embeddings or first tensor, and average over tokens if it is (B, T, D)."""
     if isinstance(output, Mapping):
-        output = tuple(output.values())
+        if "sentence_embedding" in output:
+            return output["sentence_embedding"]
+        if "token_embeddings" in output:
+            return _mean_token(output["token_embeddings"], output)
+        key, output = next(iter(output.items()))
+        if isinstance(output, Tensor) and not output.is_floating_point():
+            raise ValueError(
+                f"The module's output begins with {key!r}, which holds integers and so no "
+                "embeddings. Pass pool= to pick them out, or name another module."
+            )
     hidden = output[0] if isinstance(output, tuple | list) else output
     if not isinstance(hidden, Tensor) or hidden.dim() != 3:
         return hidden

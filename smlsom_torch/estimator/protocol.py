@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import sys
 from typing import Any, TypeVar
@@ -35,6 +36,14 @@ class Parameterised:
             )
         vars(self).update(params)
         return self
+
+    def __deepcopy__(self: P, memo: dict[int, Any]) -> P:
+        """Copy all but a process group, which cannot be copied and so is shared."""
+        group = vars(self).get("distributed")
+        memo[id(group)] = group
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __repr__(self) -> str:
         defaults = self._defaults()

@@ -1,6 +1,7 @@
 """Real Lightning runs."""
 
 import csv
+import doctest
 
 import pytest
 import torch
@@ -8,8 +9,9 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
+from smlsom_torch.callbacks import lightning as glue
 from smlsom_torch.callbacks.lightning import LightningClusterCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -34,10 +36,18 @@ class Autoencoder(LightningModule):
         return torch.optim.SGD(self.parameters(), 1e-4)
 
 
-def fit(callbacks, epochs=3, checkpoint=None, **options):
+class Stream(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
+def fit(callbacks, epochs=3, checkpoint=None, model=None, stream=False, **options):
     x = torch.randn(303, 16, generator=torch.Generator().manual_seed(1))
     data = TensorDataset(x + 20 * torch.eye(3, 16).repeat(101, 1), torch.arange(303))
-    model = Autoencoder()
+    model = Autoencoder() if model is None else model
     trainer = Trainer(
         accelerator="cpu",
         max_epochs=epochs,
@@ -47,8 +57,8 @@ def fit(callbacks, epochs=3, checkpoint=None, **options):
         enable_model_summary=False,
         **{"logger": False, **options},
     )
-    loaders = DataLoader(data, 76, shuffle=True), DataLoader(data, 303)
-    trainer.fit(model, *loaders, ckpt_path=checkpoint)
+    loader = DataLoader(Stream(data), 76) if stream else DataLoader(data, 76, shuffle=True)
+    trainer.fit(model, loader, DataLoader(data, 303), ckpt_path=checkpoint)
     return model
 
 
@@ -62,6 +72,7 @@ def test_each_training_epoch_is_clustered_and_logged(source, tmp_path):
         rows = list(csv.DictReader(file))
     assert [row["clusters/n_clusters"] for row in rows] == ["3.0"] * 3
     assert [row["clusters/agreement"] for row in rows] == ["", "1.0", "1.0"]
+    assert float(rows[-1]["clusters/silhouette"]) == pytest.approx(callback.last.silhouette)
     plain = fit([], precision="bf16-mixed")
     assert all(map(torch.equal, plain.parameters(), watched.parameters()))
     assert not watched.encoder._forward_hooks
@@ -77,12 +88,13 @@ def test_each_training_epoch_is_clustered_and_logged(source, tmp_path):
     ],
     ids=["epoch end", "validation end", "last step", "mid-epoch"],
 )
-def test_a_resumed_run_keeps_the_ids(when, step, tmp_path):
+@pytest.mark.parametrize("stream", [False, True], ids=["sized", "stream"])
+def test_a_resumed_run_keeps_the_ids(when, step, stream, tmp_path):
     first, resumed = (LightningClusterCallback(module="encoder", indices=1) for _ in range(2))
     first.collect(torch.ones(9, 8), 1000 + torch.arange(9))
     first.end_epoch()  # A collapsed epoch, which a run that starts afresh would not count.
-    fit([first, ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when)], epochs=2)
-    fit([resumed], checkpoint=tmp_path / f"step={step}.ckpt")
+    fit([first, ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when)], 2, stream=stream)
+    fit([resumed], checkpoint=tmp_path / f"step={step}.ckpt", stream=stream)
     assert resumed.last.epoch == first.last.epoch + 1
     assert torch.equal(resumed.last.labels, first.last.labels)
 
@@ -99,3 +111,71 @@ def test_a_resumed_run_keeps_the_ids(when, step, tmp_path):
 def test_a_wrong_source_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         fit([LightningClusterCallback(**arguments)])
+
+
+@pytest.mark.parametrize("every_n_epochs", [1, 2])
+def test_a_checkpoint_that_validates_within_epochs_keeps_the_best(every_n_epochs, tmp_path):
+    callback = LightningClusterCallback(every_n_epochs=every_n_epochs, module="encoder")
+    best = ModelCheckpoint(tmp_path, "{step}", monitor="clusters/n_clusters", mode="max")
+    fit([callback, best], epochs=2, val_check_interval=2)
+    assert best.best_model_score == 3
+    assert best.best_model_path.endswith(f"step={4 * every_n_epochs}.ckpt")
+
+
+class CountingBackend:
+    n_graphs = 0
+
+    def __call__(self, graph, inputs):
+        self.n_graphs += 1
+        return graph.forward
+
+
+@pytest.fixture
+def compiled():
+    torch.compiler.reset()
+    backend = CountingBackend()
+    yield backend, lambda: torch.compile(Autoencoder(), backend=backend, fullgraph=True)
+    torch.compiler.reset()
+
+
+def test_a_compiled_model_is_clustered_in_later_epochs_without_recompiling(compiled):
+    backend, make = compiled
+    callback = LightningClusterCallback(every_n_epochs=2, module="encoder", indices=1)
+    fit([callback], 4, model=make(), limit_val_batches=0, limit_train_batches=3)
+    assert (callback.last.epoch, callback.last.n_clusters) == (3, 3)
+    assert (len(callback.last.labels), backend.n_graphs) == (3 * 76, 1)
+
+
+def test_code_compiled_before_the_callback_came_is_compiled_anew(compiled):
+    options = {"model": compiled[1](), "limit_val_batches": 0, "limit_train_batches": 3}
+    fit([], 1, **options)
+    callback = LightningClusterCallback(module="encoder", indices=1)
+    fit([callback], 2, **options)
+    assert len(callback.last.labels) == 3 * 76
+
+
+def test_a_later_layer_that_works_in_place_does_not_change_the_rows():
+    class Erasing(Autoencoder):
+        def training_step(self, batch, batch_idx):
+            return self.encoder(batch[0]).zero_().sum()
+
+    callback = LightningClusterCallback(module="encoder")
+    fit([callback], 1, model=Erasing())
+    assert callback.last.n_clusters == 3
+
+
+def test_a_failed_step_leaves_no_hook():
+    class Failing(Autoencoder):
+        def training_step(self, batch, batch_idx):
+            raise MemoryError
+
+    model = Failing()
+    with pytest.raises(MemoryError):
+        fit([LightningClusterCallback(module="encoder")], model=model)
+    assert not model.encoder._forward_hooks
+
+
+def test_the_docstring_example():
+    results = doctest.testmod(glue)
+    assert results.attempted
+    assert not results.failed

@@ -1,13 +1,14 @@
 """ClusterCallback in a plain loop."""
 
+import copy
 import io
-import subprocess
-import sys
-from pathlib import Path
+import pickle
+import warnings
 
 import numpy as np
 import pytest
 import torch
+from sklearn.metrics import pairwise_distances
 
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
@@ -112,10 +113,10 @@ def test_the_sample_is_bounded_and_free_of_order_and_repeats(capacity, batch_siz
         reservoir = Reservoir(capacity)
         for index in indices.split(size):
             reservoir.add(index[:, None].float(), index)
-            assert sum(len(part.rows) for part in reservoir._parts) <= capacity
+            assert len(reservoir._slots.rows) <= capacity
         return reservoir.share(Ranks())
 
-    rows, indices = sample(noise(400).argsort() % 150, batch_size)
+    rows, indices, _ = sample(noise(400).argsort() % 150, batch_size)
     assert len(indices) == min(capacity, 150)
     assert torch.equal(rows[:, 0].long(), indices)
     assert torch.equal(indices, sample(torch.arange(150), 150).indices)
@@ -148,7 +149,7 @@ def test_any_float_type_under_autocast_and_inference_mode(dtype):
     with torch.inference_mode(), torch.autocast("cpu"):
         callback.collect(x[:400] + 0)
     callback.collect(x[400:].clone().requires_grad_() + 0)
-    assert not any(part.rows.requires_grad for part in callback._reservoir._parts)
+    assert not callback._reservoir._slots.rows.requires_grad
     with torch.inference_mode(), torch.autocast("cpu"):
         assert callback.end_epoch().n_clusters == 4
 
@@ -238,6 +239,8 @@ def test_counts_are_matched_as_they_are():
         (lambda c: c.collect(torch.ones(2, 3), [0, 1]), "all or none"),
         (lambda c: c.collect(torch.ones(2, 3), [0]), "one index for each row"),
         (lambda c: c.collect(torch.ones(2, 3), [0.5, 1]), "must be integers"),
+        (lambda c: c.loss(torch.ones(2, 3), [0]), "one index for each row"),
+        (lambda c: c.loss(torch.ones(3)), "Pool or flatten"),
         (lambda c: c.predict(torch.ones(2, 3)), "Nothing is clustered yet"),
         (lambda c: c.load_state_dict({}), "not a ClusterCallback's state"),
         (lambda c: c.load_state_dict({**c.state_dict(), "version": 99}), "Upgrade"),
@@ -250,51 +253,38 @@ def test_misuse_is_named(misuse, message):
         misuse(callback)
 
 
-ON_A_DEVICE = """
-import torch
-from sim_device import simulated_device
-from smlsom_torch.callbacks import ClusterCallback
-
-x = torch.randn(600, 8, generator=torch.manual_seed(0)) + 12 * torch.eye(3, 8).repeat(200, 1)
-with simulated_device(float64=False) as (device, waits):
-    x, index = x.to(device), torch.arange(600).to(device)
-    callback = ClusterCallback(max_samples=250)
-    for indexed in (False, True):
-        waits.clear()
-        for rows, indices in zip(x.split(64), index.split(64)):
-            callback.collect(rows, indices if indexed else None)
-        assert not waits, waits
-        result = callback.end_epoch()
-    assert callback.pseudo_labels(index).device == callback.predict(x).device == device
-print(result.n_clusters, result.agreement)
-"""
-
-WITHOUT_EXTRAS = """
-import importlib, sys
-import smlsom_torch.callbacks
-
-for name in ("lightning", "transformers"):
-    assert name not in sys.modules
-    sys.modules[name] = None
-    try:
-        importlib.import_module(f"smlsom_torch.callbacks.{name}")
-    except ImportError as error:
-        print(error)
-"""
+def test_labels_that_pass_for_indices_draw_a_warning():
+    callback = ClusterCallback()
+    callback.collect(blobs(), torch.arange(480) % 10)
+    with pytest.warns(UserWarning, match="480 rows have only 10 distinct indices"):
+        callback.end_epoch()
 
 
-def output_of(script):
-    tests = Path(__file__).parents[1]
-    done = subprocess.run([sys.executable, "-c", script], cwd=tests, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+@pytest.mark.parametrize("max_samples", [50, 1000])
+def test_several_views_or_a_small_sample_draw_no_warning(max_samples):
+    callback = ClusterCallback(max_samples=max_samples)
+    for seed in range(3):
+        callback.collect(blobs(seed=seed), torch.arange(480))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert len(callback.end_epoch().labels) == min(max_samples, 480)
 
 
-def test_collect_never_waits_for_the_device():
-    assert output_of(ON_A_DEVICE).split() == ["3", "1.0"]
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda c: pickle.loads(pickle.dumps(c))])
+def test_a_copy_made_within_an_epoch_goes_on(duplicate):
+    callback, x = ClusterCallback(), blobs()
+    first = run_epoch(callback, x)
+    callback.collect(x[:100], torch.arange(100))
+    twin = duplicate(callback)
+    twin.collect(x[100:], torch.arange(100, 480))
+    assert torch.equal(twin.end_epoch().labels, first.labels)
 
 
-def test_extras_are_optional_and_their_absence_is_explained():
-    messages = output_of(WITHOUT_EXTRAS)
-    assert 'pip install ".[lightning]"' in messages
-    assert 'pip install ".[transformers]"' in messages
+def test_the_silhouette_follows_its_definition_at_any_scale():
+    x = blobs()
+    centers = x.view(4, 120, WIDTH).mean(1)
+    a, b = np.sort(pairwise_distances(x, centers), axis=1).T[:2]
+    for scale, shift in ((1, 0), (1000, 5000), (0.001, 0)):
+        result = run_epoch(ClusterCallback(), scale * x + shift)
+        assert result.silhouette == pytest.approx(np.mean(1 - a / b), abs=1e-4)
+    assert run_epoch(ClusterCallback(), blobs((0,))).silhouette == 0

@@ -1,11 +1,11 @@
-"""Two real gloo processes on loopback. Each runs this file as a script."""
+"""Two real gloo processes on loopback. One pair serves every test here."""
 
+import copy
+import multiprocessing
 import os
 import socket
-import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import pytest
 import torch
@@ -29,6 +29,45 @@ def run_lightning(folder):
     fit([first, ModelCheckpoint(folder, "{epoch}")], epochs=2, **ddp())
     fit([resumed], checkpoint=folder / "epoch=1.ckpt", **ddp())
     return {"lightning": first.last.labels.tolist(), "resumed": summary(resumed.last)}
+
+
+def run_trainer(folder):
+    from test_callback_transformers import make_trainer, watch
+
+    results = {}
+    for name, epochs, checkpoint in (("trainer", 2, None), ("trainer resumed", 3, True)):
+        options = {"num_train_epochs": epochs, "save_strategy": "epoch", "ddp_backend": "gloo"}
+        trainer = make_trainer(folder / "trainer", n_rows=121, **options)
+        callback = watch(trainer)
+        trainer.train(resume_from_checkpoint=checkpoint)
+        dist.barrier()
+        results[name] = {**summary(callback.last), "ranks": trainer.args.world_size}
+    return results
+
+
+def run_loss(rank):
+    x = torch.randn(300, 16, generator=torch.Generator().manual_seed(0))
+    x += 12 * torch.eye(3, 16).repeat(100, 1)
+    clusterer = SMLSOMTorch(distributed=dist.new_group([0, 1]), random_state=0)
+    twin = copy.deepcopy(clusterer)
+    callback = copy.deepcopy(ClusterCallback(twin))
+    mine = torch.arange(300).chunk(2)[rank]
+
+    def gradient(rows, wrap):
+        torch.manual_seed(0)
+        layer = torch.nn.Linear(16, 16)
+        model = wrap(layer)
+        callback.loss(x[rows] + model(x[rows]), rows).backward()
+        return layer.weight.grad.tolist()
+
+    before = gradient(mine, torch.nn.parallel.DistributedDataParallel)
+    callback.collect(x[mine], mine)
+    n_rows = len(callback.end_epoch().labels)
+    joint = gradient(mine, torch.nn.parallel.DistributedDataParallel)
+    return {
+        "copied": [twin.distributed is clusterer.distributed, n_rows],
+        "gradients": [before, joint, gradient(torch.arange(300), lambda layer: layer)],
+    }
 
 
 def run_loop(rank):
@@ -66,6 +105,15 @@ def summary(result):
     return {**vars(result), "labels": result.labels.tolist(), "indices": indices, "ids": None}
 
 
+def run_rank(rank, folder, environment):
+    os.environ.update(environment, RANK=str(rank), LOCAL_RANK=str(rank))
+    torch.set_num_threads(1)
+    results = run_lightning(folder)  # Lightning starts the process group.
+    results |= run_loop(rank) | run_loss(rank) | run_trainer(folder)
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
 @pytest.fixture(scope="module")
 def by_rank(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
@@ -74,15 +122,17 @@ def by_rank(tmp_path_factory):
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    processes = [
-        subprocess.Popen(
-            [sys.executable, __file__, folder],
-            env={**os.environ, **shared, "LOCAL_RANK": str(rank), "WORLD_SIZE": "2"},
-        )
-        for rank in range(2)
-    ]
+    shared |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
+    # Both ranks fork from one server, so the frameworks are imported once.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["lightning", "transformers.trainer"])
+    processes = [context.Process(target=run_rank, args=(rank, folder, shared)) for rank in range(2)]
+    for process in processes:
+        process.start()
     try:
-        assert [process.wait(timeout=180) for process in processes] == [0, 0]
+        for process in processes:
+            process.join(240)
+            assert process.exitcode == 0
     finally:
         for process in processes:
             process.kill()
@@ -121,8 +171,20 @@ def test_trouble_is_named_and_hangs_nobody(by_rank, case, cause):
     assert all(cause in results[case] for results in by_rank)
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    results = run_lightning(folder)  # Lightning starts the process group.
-    torch.save({**results, **run_loop(dist.get_rank())}, folder / f"{dist.get_rank()}.pt")
-    dist.destroy_process_group()
+def test_the_trainer_counts_the_padded_row_once_and_resumes(by_rank):
+    first, resumed = by_rank[0]["trainer"], by_rank[0]["trainer resumed"]
+    assert (first["ranks"], first["epoch"], resumed["epoch"]) == (2, 1, 2)
+    assert first["indices"] == resumed["indices"] == list(range(121))
+    assert first["labels"] == resumed["labels"] == (first["labels"][:3] * 41)[:121]
+    assert len(set(first["labels"])) == 3
+
+
+def test_a_copy_shares_the_process_group(by_rank):
+    assert by_rank[0]["copied"] == [True, 300]
+
+
+def test_the_loss_over_ranks_has_the_gradient_of_the_joint_batch(by_rank):
+    before, joint, alone = map(torch.tensor, by_rank[0]["gradients"])
+    assert not before.any()
+    assert alone.abs().max() > 1e-3
+    torch.testing.assert_close(joint, alone)

@@ -1,20 +1,32 @@
 """Real runs of the Hugging Face Trainer."""
 
+import doctest
+
 import pytest
 import torch
+from torch.utils.data import IterableDataset
 from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
 from smlsom_torch import SMLSOMTorch
+from smlsom_torch.callbacks import transformers as glue
 from smlsom_torch.callbacks.transformers import TrainerClusterCallback, _mean_token
 
 N_ROWS = 180
 
 
-def make_trainer(folder, **options):
+class Stream(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
+def make_trainer(folder, n_rows=N_ROWS, stream=False, **options):
     torch.manual_seed(0)
-    topic = torch.arange(N_ROWS) % 3
+    topic = torch.arange(n_rows) % 3
     tokens = (1 + topic[:, None]).repeat(1, 8)
-    tokens[:, 0] = torch.randint(4, 200, (N_ROWS,))
+    tokens[:, 0] = torch.randint(4, 200, (n_rows,))
     data = [
         {"input_ids": row, "attention_mask": torch.ones_like(row), "labels": i % 3, "index": i}
         for i, row in enumerate(tokens)
@@ -41,12 +53,14 @@ def make_trainer(folder, **options):
     )
     model = BertForSequenceClassification(config)
     unseen = [{**row, "index": -1} for row in data[:9]]
-    return Trainer(model, arguments, train_dataset=data, eval_dataset=unseen)
+    return Trainer(
+        model, arguments, train_dataset=Stream(data) if stream else data, eval_dataset=unseen
+    )
 
 
-def watch(trainer):
+def watch(trainer, **options):
     clusterer = SMLSOMTorch(n_clusters=3, random_state=0)
-    callback = TrainerClusterCallback(trainer, clusterer, module="bert", indices="index")
+    callback = TrainerClusterCallback(trainer, clusterer, module="bert", indices="index", **options)
     trainer.add_callback(callback)
     return callback
 
@@ -108,3 +122,55 @@ def test_misuse_is_named(tmp_path):
     watch(trainer)
     with pytest.raises(ValueError, match="remove_unused_columns=False"):
         trainer.train()
+    with pytest.raises(TypeError, match="module="):
+        TrainerClusterCallback(trainer)
+    with pytest.raises(ValueError, match=r"'input_ids'.*pool="):
+        _mean_token({"input_ids": torch.ones(2, 3).long(), "vectors": torch.ones(2, 4)}, {})
+
+
+@pytest.mark.parametrize(("saving", "step"), [("epoch", 6), ("steps", 6), ("steps", 5)])
+def test_a_run_on_a_stream_resumes(saving, step, tmp_path):
+    trainer = make_trainer(tmp_path, stream=True, max_steps=7, save_strategy=saving, save_steps=1)
+    first = watch(trainer)
+    trainer.train()
+    trainer = make_trainer(tmp_path, stream=True, max_steps=step + 3)
+    resumed = watch(trainer)
+    trainer.train(resume_from_checkpoint=str(tmp_path / f"checkpoint-{step}"))
+    assert (resumed.last.epoch, resumed.last.agreement) == (2, 1)
+    assert resumed.last.indices.tolist() == list(range(N_ROWS))
+    assert torch.equal(resumed.last.labels[first.last.indices], first.last.labels)
+
+
+def test_a_compiled_model_is_clustered_in_later_epochs(tmp_path):
+    trainer = make_trainer(tmp_path, num_train_epochs=2, torch_compile_backend="eager")
+    callback = watch(trainer, every_n_epochs=2)
+    trainer.train()
+    torch.compiler.reset()
+    assert callback.last.indices.tolist() == list(range(N_ROWS))
+
+
+@pytest.mark.parametrize("place", ["bert.embeddings", "classifier"])
+def test_an_interrupted_run_leaves_no_hook_and_can_start_again(place, tmp_path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def our_hooks():
+        tables = [(m._forward_hooks, m._forward_pre_hooks) for m in trainer.model.modules()]
+        hooks = [hook for pair in tables for table in pair for hook in table.values()]
+        return [hook for hook in hooks if "smlsom_torch" in getattr(hook, "__module__", "")]
+
+    trainer = make_trainer(tmp_path, num_train_epochs=1)
+    callback = TrainerClusterCallback(trainer, module="bert")
+    trainer.add_callback(callback)
+    module = trainer.model.get_submodule(place)
+    with module.register_forward_hook(interrupt), pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    assert not our_hooks()
+    trainer.train()
+    assert len(callback.last.labels) == N_ROWS
+
+
+def test_the_docstring_example():
+    results = doctest.testmod(glue)
+    assert results.attempted
+    assert not results.failed

@@ -1,0 +1,139 @@
+"""The callback's own work, beside a clusterer that is told the answer: noise, size and memory."""
+
+import weakref
+
+import pytest
+import torch
+from torch.nn.functional import normalize
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.callbacks import ClusterCallback
+from smlsom_torch.model import ClusterMap
+
+
+class Told(SMLSOMTorch):
+    """Reads each row's class off its first column, and numbers the classes anew at each fit."""
+
+    def fit(self, X):
+        classes = X[:, 0].round().long()
+        present = classes[classes >= 0].unique()
+        self.model_, self.n_clusters_, self.mdl_ = ClusterMap(), len(present), 0.0
+        self.model_.classes = present[torch.randperm(len(present))]
+        self.labels_ = self.predict(X)
+        sums = X.new_zeros(len(present) + 1, X.shape[1]).index_add_(0, self.labels_ + 1, X)
+        self.cluster_centers_ = (sums / (self.labels_ + 1).bincount()[:, None])[1:]
+        return self
+
+    def predict(self, X):
+        table = torch.full((30_000,), -1)
+        table[self.model_.classes] = torch.arange(len(self.model_.classes))
+        return table[torch.as_tensor(X)[:, 0].round().long().clamp(min=-1)]
+
+
+def rows_of(classes, width=4):
+    x = 0.05 * torch.randn(len(classes), width)
+    x[:, 0] += classes
+    x[:, 1] += 3 * (classes % 2)
+    return x
+
+
+def run_epoch(callback, x, indexed=True):
+    for index in torch.arange(len(x)).split(1000):
+        callback.collect(x[index], index if indexed else None)
+    return callback.end_epoch()
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_noise_has_no_id_and_is_no_cluster(indexed):
+    callback, classes = ClusterCallback(Told()), torch.arange(200) % 4 - 1
+    first, second = (run_epoch(callback, rows_of(classes), indexed) for _ in range(2))
+    assert (second.n_clusters, second.sizes) == (3, {0: 50, 1: 50, 2: 50})
+    assert torch.equal(second.labels == -1, classes == -1)
+    assert torch.equal(first.labels, second.labels)
+    assert torch.equal(callback.predict(rows_of(classes)), second.labels)
+    assert second.agreement == 1
+    assert second.silhouette > 0.9
+
+
+def test_noise_adds_no_loss():
+    callback, classes = ClusterCallback(Told()), torch.arange(200) % 4 - 1
+    x = rows_of(classes)
+    run_epoch(callback, x)
+    callback.loss(x.requires_grad_(), torch.arange(200)).backward()
+    assert torch.equal(x.grad.any(1), classes >= 0)
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_an_epoch_may_be_all_noise(indexed):
+    callback, classes = ClusterCallback(Told()), torch.arange(200) % 2
+    run_epoch(callback, rows_of(classes), indexed)
+    empty = run_epoch(callback, rows_of(classes - 5), indexed)
+    assert (empty.n_clusters, empty.sizes, empty.agreement) == (0, {}, 0)
+    assert (empty.labels == -1).all()
+    assert callback.loss(rows_of(classes)) == 0
+    assert run_epoch(callback, rows_of(classes), indexed).sizes == {2: 100, 3: 100}
+
+
+def test_only_directions_count_under_the_cosine_metric():
+    class ByDirection(SMLSOMTorch):
+        def __init__(self, metric="cosine", warm_start=False, random_state=0):
+            super().__init__(warm_start=warm_start, random_state=random_state)
+            self.metric = metric
+
+        def fit(self, X):
+            return SMLSOMTorch(random_state=0).fit(X)
+
+    callback = ClusterCallback(ByDirection())
+    x = normalize(torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1))
+    stretched = x * torch.randn(300, 1).mul(2).exp()
+    first, second = run_epoch(callback, x), run_epoch(callback, stretched)
+    assert (first.n_clusters, second.agreement) == (3, 1)
+    assert second.silhouette == pytest.approx(first.silhouette)
+    torch.testing.assert_close(callback.loss(stretched), callback.loss(x))
+
+
+class Allocations(TorchDispatchMode):
+    """Follows the bytes of the tensors made under it, as an accelerator's allocator would."""
+
+    def __init__(self):
+        self.live, self.peak = {}, 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if func.is_view or func._schema.is_mutable:
+            return result
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, torch.Tensor):
+                storage = tensor.untyped_storage()
+                self.live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.live.pop, id(storage), None)
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+@pytest.mark.parametrize("max_samples", [40_000, 30_000])
+def test_an_epoch_takes_little_more_memory_than_its_sample(indexed, max_samples):
+    callback = ClusterCallback(Told(), max_samples=max_samples)
+    x = rows_of(torch.arange(40_000) % 10, 384)
+    with Allocations() as memory:
+        for _ in range(2):
+            run_epoch(callback, x, indexed)
+    assert 1 <= memory.peak / (max_samples * 384 * 4) < 1.3
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_ids_last_for_20_000_clusters_with_no_table_of_pairs(indexed):
+    callback, classes = ClusterCallback(Told()), torch.arange(40_000) // 2
+    with Allocations() as memory:
+        first, second = (run_epoch(callback, rows_of(classes), indexed) for _ in range(2))
+    assert second.n_clusters == 20_000
+    assert torch.equal(first.labels, second.labels)
+    assert memory.peak < 20_000**2 / 4
