@@ -8,6 +8,7 @@ import torch
 from scipy.special import expit, log_softmax
 from sklearn.metrics.pairwise import cosine_similarity
 
+from examples import cluster_loss
 from smlsom_torch.callbacks import ClusterCallback, _callback, _record
 
 INDEX, CLASSES = torch.arange(300), torch.arange(300) % 3
@@ -104,3 +105,10 @@ def test_the_docstring_examples(module):
     results = doctest.testmod(module)
     assert results.attempted
     assert not results.failed
+
+
+def test_the_example_trains_better_with_the_term():
+    x, topics = cluster_loss.make_texts(0)
+    runs = (cluster_loss.train(x, cluster_loss.drop_columns, 0, on, 18) for on in (False, True))
+    control, ours = (cluster_loss.score(embeddings, topics, 0)[0] for embeddings in runs)
+    assert ours > control
