@@ -123,8 +123,11 @@ def times_transposed(x: Tensor, weights: Tensor) -> Tensor:
     """
     if not x.is_cpu or x.dtype != torch.float32 or min(x.shape) < 256:
         return x @ weights.T
+    size = len(weights)
+    if size > 12 and size % 8:  # Both kernels take eight lines at a time, and crawl over the rest.
+        weights = torch.nn.functional.pad(weights, (0, 0, 0, -size % 8))
     image = x.view(1, len(x), 1, -1).permute(0, 3, 1, 2)
-    return torch.nn.functional.conv2d(image, weights[:, :, None, None])[0, :, :, 0].T
+    return torch.nn.functional.conv2d(image, weights[:, :, None, None])[0, :size, :, 0].T
 
 
 def largest(keys: Tensor, k: int) -> Tensor:

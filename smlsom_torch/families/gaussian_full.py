@@ -16,6 +16,8 @@ from smlsom_torch.families.gaussian import Gaussian
 
 #: Up to this many columns, halving the products saves less time than arranging them takes.
 _FEW_COLUMNS = 4
+#: The products that a CPU forms at once, so that they are still in its cache when it scores them.
+_CACHED = 2**20
 
 
 class FullGaussian(Gaussian):
@@ -66,8 +68,15 @@ class FullGaussian(Gaussian):
         slopes = (affine.mT @ affine).flatten(1).gather(1, layout.entries.expand(len(affine), -1))
         slopes *= layout.halves
         slopes[:, 0].add_(log_determinant(self.whitener))
-        width = max(len(slopes), slopes.shape[1] // 6)
-        return lambda x: times_transposed(_products(x), slopes), width
+
+        def score(x: Tensor) -> Tensor:
+            n_parts = min(len(x) * slopes.shape[1] // _CACHED, len(x) // 512) if x.is_cpu else 1
+            if n_parts <= 1:
+                return times_transposed(_products(x), slopes)
+            parts = x.tensor_split(n_parts)
+            return torch.cat([times_transposed(_products(part), slopes) for part in parts])
+
+        return score, max(len(slopes), slopes.shape[1] // 6)
 
     def sum_weighted_rows(self, x: Tensor, weights: Tensor) -> Tensor:
         if x.shape[1] <= _FEW_COLUMNS:
@@ -79,7 +88,8 @@ class FullGaussian(Gaussian):
         )
 
     def sum_grouped_rows(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
-        return group_outer(pad(x, (1, 0), value=1.0), weights, group, size).flatten(1)
+        lifted = torch.cat([x.new_ones(len(x), 1), x], 1)  # `pad` would write everything twice.
+        return group_outer(lifted, weights, group, size).flatten(1)
 
     def count_statistics(self, n_columns: int) -> int:
         return (n_columns + 1) ** 2

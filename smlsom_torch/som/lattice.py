@@ -7,7 +7,6 @@ Python control flow, so it lives on the host.
 from __future__ import annotations
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 Links = NDArray[np.bool_]
@@ -30,24 +29,40 @@ def lattice_links(width: int, n_nodes: int, lattice: str) -> Links:
 
 def hop_distances(links: Links) -> NDArray[np.float32]:
     """Count the links on each shortest path; infinite where there is none."""
-    # torch does the products: NumPy's BLAS threads would go on spinning against torch's own.
-    step = torch.from_numpy(links).float()
-    hops = np.full(links.shape, np.inf, dtype=np.float32)
-    frontier = np.eye(len(links), dtype=bool)
-    distance = 0
-    while frontier.any():
-        hops[frontier] = distance
-        frontier = (torch.from_numpy(frontier).float() @ step > 0).numpy() & np.isinf(hops)
-        distance += 1
+    size = len(links)
+    # Each node counts as its own neighbour, so none has an empty run of them.
+    node, neighbour = np.nonzero(links | np.eye(size, dtype=bool))
+    runs = np.searchsorted(node, np.arange(size))
+    hops = np.empty((size, size), dtype=np.float32)
+    for first in range(0, size, 64):
+        hops[:, first : first + 64] = _search(neighbour, runs, first)[:, : size - first]
     return hops
+
+
+def _search(neighbour: np.ndarray, runs: np.ndarray, first: int) -> np.ndarray:
+    """Search breadth first from 64 nodes at once, and return the (M, 64) distances to them.
+
+    A node holds one word, with a bit for each source that has reached it.
+
+    Args:
+        neighbour, runs: All nodes' neighbours in turn, and where each node's begin.
+    """
+    reached = np.packbits(np.eye(len(runs), 64, -first, dtype=bool), axis=1).view(np.uint64)[:, 0]
+    hops = np.zeros((len(runs), 64), dtype=np.min_scalar_type(len(runs)))
+    while True:
+        unreached = np.unpackbits((~reached).view(np.uint8)).reshape(hops.shape)
+        before, reached = reached, np.bitwise_or.reduceat(reached[neighbour], runs)
+        if np.array_equal(reached, before):
+            return np.where(unreached, np.float32(np.inf), hops)
+        hops += unreached
 
 
 def remove_nodes(links: Links, doomed: NDArray[np.bool_]) -> Links:
     """Drop the doomed nodes, linking the neighbours of each to one another."""
     links = links.copy()
     for node in np.flatnonzero(doomed):
-        neighbours = np.flatnonzero(links[node])
-        links[np.ix_(neighbours, neighbours)] = True
+        around = links[node].copy()
+        links[around] |= around
     np.fill_diagonal(links, False)
     return links[np.ix_(~doomed, ~doomed)]
 
