@@ -36,8 +36,8 @@ def fit(x: np.ndarray, seed: int, device: str, **arguments: Any) -> tuple[SMLSOM
     """Run the published method, and return the estimator with its seconds."""
     model = SMLSOMTorch(method="paper", device=device, random_state=seed, **arguments)
     with warnings.catch_warnings():
-        # The tables show a map that did not shrink, and its size is the paper's to choose.
-        warnings.filterwarnings("ignore", "The map kept all")
+        # The tables show how a map ended, and its size and β are the paper's to choose.
+        warnings.filterwarnings("ignore", "The map (kept all|ended at)")
         return common.timed(model.fit, x)
 
 

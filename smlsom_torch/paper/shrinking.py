@@ -20,23 +20,45 @@ from smlsom_torch.som.sweep import run_sweep
 
 #: The most reassignments after the last cycle.
 FINAL_STEPS = 5
+#: A map is clearly worse than another if its code is longer by this many nats a row, and in all.
+#: Runs that find separated clusters end within 0.001 a row of their best map.
+WORSE_A_ROW, WORSE_IN_ALL = 0.02, 10.0
 
 
 def fit_shrinking(context: Context, warm: Warm | None = None) -> Outcome:
     """Run cycles until the map no longer changes."""
-    state = first_map(context, warm)
+    state, best = first_map(context, warm), None
     while True:
         before, state = state, run_cycle(context, state)
         context.report(state)
+        if len(state) <= context.settings.most and (best is None or state.mdl < best.mdl):
+            best = state
         if np.array_equal(state.links, before.links):
             break
     state = _converge(context, state)
-    stuck = len(state) == context.n_start > max(context.settings.least, 2)
-    advice = (
-        f"The map kept all of its {len(state)} nodes, so it may have started too small. "
-        "Raise map_size or beta, or lower sweep_samples."
-    )
-    return conclude(context, state, advice if stuck else "")
+    return conclude(context, state, _advice(context, state, best or state))
+
+
+def _advice(context: Context, last: Map, best: Map) -> str:
+    """Word a warning if the run ended well above its best map, or never shrank."""
+    if last.mdl - best.mdl > max(WORSE_A_ROW * context.rows.total, WORSE_IN_ALL):
+        remedy = (
+            "Sweeps pull linked clusters together. Raise n_init, or try another beta than "
+            f"{context.settings.beta:g}: a lower one cuts more links (the authors' package uses 5)."
+            if best.links.any()
+            else "That map had no links left, so a lower beta cannot keep it. Raise n_init, or "
+            "lower learning_rate."
+        )
+        return (
+            f"The map ended at {len(last)} nodes with an MDL of {last.mdl:.1f}, but had passed a "
+            f"better one of {len(best)} nodes at {best.mdl:.1f}. {remedy}"
+        )
+    if len(last) == context.n_start > max(context.settings.least, 2):
+        return (
+            f"The map kept all of its {len(last)} nodes, so it may have started too small. "
+            "Raise map_size or beta, or lower sweep_samples."
+        )
+    return ""
 
 
 def run_cycle(context: Context, state: Map) -> Map:
