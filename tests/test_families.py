@@ -1,5 +1,7 @@
 """One contract for every family."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import reference
@@ -76,6 +78,16 @@ def test_degrees_of_freedom(kind, device64):
     assert family.degrees_of_freedom(4) == reference.degrees_of_freedom(kind, 4, x.shape[1])
 
 
+@cache
+def reference_deletions(kind):
+    """Return the weakness of two nodes' links, the MDL, and the MDL without each node."""
+    x, labels = sample(kind)
+    logs = reference.scores(kind, x, labels)
+    pairs = [[reference.weakness(logs, labels, a, b) for b in range(SIZE)] for a in range(2)]
+    without = [reference.labels_without(logs, labels, node) for node in range(SIZE)]
+    return pairs, reference.mdl(kind, x, labels), [reference.mdl(kind, x, y) for y in without]
+
+
 @pytest.mark.parametrize("slab", [reassignment.SLAB, 20])
 def test_link_weakness_and_every_deletion_equal_the_reference(kind, slab, device64, monkeypatch):
     monkeypatch.setattr(reassignment, "SLAB", slab)
@@ -84,12 +96,11 @@ def test_link_weakness_and_every_deletion_equal_the_reference(kind, slab, device
     state, held, rows = fitted(kind, x, labels, device64)
     shares, sums = mdl.find_heirs(state, held, rows)
 
-    pairs = [[reference.weakness(kind, x, labels, a, b) for b in range(SIZE)] for a in range(2)]
+    pairs, present, theirs = reference_deletions(kind)
     np.testing.assert_allclose(weakness(host(sums / state.stats[:, :1]))[:2], pairs, atol=1e-7)
 
     passed = reassignment.Reassignment(state.family, state.stats, rows, shares)
-    ours = reference.mdl(kind, x, labels) + mdl.classification_changes(state, passed)
-    theirs = [reference.mdl_without(kind, x, labels, node) for node in range(SIZE)]
+    ours = present + mdl.classification_changes(state, passed)
     np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
 
@@ -124,3 +135,14 @@ def test_a_users_family_may_give_its_members_any_plain_name():
     assert ari(y, model.labels_) == 1
     means = np.sort(host(model.model_.family.dispersion).mean(1))
     np.testing.assert_allclose(means, [x[y == 0].mean(), x[y == 1].mean()])
+
+
+@pytest.mark.parametrize("size", [5, 13, 16])
+def test_the_fast_scorer_of_full_gaussians_equals_scipy(size, device):
+    x = blobs((2400,), d=48)[0]
+    labels = np.arange(len(x)) % size
+    state, _, rows = fitted("full", x, labels, device)
+    ours = (
+        state.family.make_scorer()[0](rows.dense()) + state.family.log_base(rows.dense())[:, None]
+    )
+    np.testing.assert_allclose(host(ours), reference.scores("full", x.astype(float), labels), 1e-4)

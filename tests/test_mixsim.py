@@ -7,8 +7,8 @@ from scipy.stats import multivariate_normal, norm
 from benchmarks.paper.mixsim import Mixture, mixsim
 
 
-def sampled_overlap(mixture, rng):
-    x, y = mixture.sample(200_000, rng)
+def sampled_overlap(mixture, n_rows, rng):
+    x, y = mixture.sample(n_rows, rng)
     parts = zip(mixture.means, mixture.covariances, strict=True)
     density = np.stack([multivariate_normal(*part).logpdf(x) for part in parts], 1)
     k = len(mixture.means)
@@ -23,7 +23,8 @@ def test_monte_carlo_finds_the_requested_overlap(overlap, d, spherical, equal):
     rng = np.random.default_rng(0)
     mixture = mixsim(overlap, rng, d=d, spherical=spherical, equal=equal)
     tolerance = 0.15 if overlap < 0.01 else 0.04  # Few rows are mistaken at the least overlap.
-    assert sampled_overlap(mixture, rng) == pytest.approx(overlap, rel=tolerance)
+    n_rows = 200_000 if overlap < 0.01 else 50_000
+    assert sampled_overlap(mixture, n_rows, rng) == pytest.approx(overlap, rel=tolerance)
     shapes = mixture.covariances
     assert np.allclose(shapes, shapes[0], atol=0) == equal
     assert np.allclose(shapes, shapes[:, :1, :1] * np.eye(d), atol=0) == spherical

@@ -1,23 +1,29 @@
 """The published method against the row-by-row reference."""
 
+import itertools
+import warnings
+
 import numpy as np
 import pytest
 import reference
 import torch
 from samples import COUNT_FAMILIES, COVARIANCES, ari, blobs, counts, host
 from scipy.sparse.csgraph import shortest_path
+from scipy.special import logsumexp
 from sklearn.mixture import GaussianMixture
 
+from benchmarks.paper.sequential import sequential_sweep
 from smlsom_torch import MLSOM, SMLSOMTorch
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
 from smlsom_torch.families import BUILT_IN
 from smlsom_torch.settings import Settings
+from smlsom_torch.som.lattice import hop_distances
 from smlsom_torch.som.start import start_map
 from smlsom_torch.som.sweep import draw_batches, step_weights, sweep
 
 
-def swept(kind, x, device):
+def swept(kind, x, device, sweep=sweep):
     """Return a start, the same after a sequential sweep, and the reference's arguments."""
     rows = read_rows(x, None, BUILT_IN[kind].support, device, Ranks())
     family = BUILT_IN[kind]().prepared_for(rows, regularised=False)
@@ -34,9 +40,9 @@ def covariances(family):
     return host(torch.linalg.inv(family.whitener.mT.cpu() @ family.whitener.cpu()))
 
 
-@pytest.mark.parametrize("d", [3, 6, 7])
-def test_a_sequential_gaussian_sweep_equals_the_reference(d, device64):
-    start, end, arguments = swept("full", blobs(d=d, gap=4)[0].astype(float), device64)
+@pytest.mark.parametrize(("d", "rule"), [(6, sweep), (7, sweep), (3, sweep), (3, sequential_sweep)])
+def test_a_sequential_gaussian_sweep_equals_the_reference(d, rule, device64):
+    start, end, arguments = swept("full", blobs(d=d, gap=4)[0].astype(float), device64, rule)
     nodes = reference.sweep("full", [(m, np.eye(d)) for m in host(start.mean)], *arguments)
     np.testing.assert_allclose(host(end.mean), [mean for mean, _ in nodes], atol=1e-9)
     np.testing.assert_allclose(covariances(end), [spread for _, spread in nodes], atol=1e-9)
@@ -54,6 +60,53 @@ def test_a_multinomial_sweep_equals_the_reference_and_skips_empty_rows(device64)
     shares = host(start.probability)
     nodes = reference.sweep("multinomial", shares, *arguments)
     np.testing.assert_allclose(host(end.probability), nodes, atol=1e-9)
+
+
+def row_numbers(n_rows, n_draws):
+    return (np.random.default_rng(t).integers(n_rows, size=n_draws) for t in itertools.count())
+
+
+@pytest.mark.filterwarnings("ignore:The map")
+@pytest.mark.parametrize(
+    ("kind", "x", "size", "lattice", "beta"),
+    [
+        ("full", blobs((200,) * 3, d=2, gap=4, seed=2)[0], (3, 3), "hex", 2.0),
+        ("full", blobs((200,) * 3, d=5, gap=4, seed=1)[0], (3, 2), "rect", 1.0),
+        ("full", blobs((200,) * 4, d=2, gap=12)[0] / 6, (2, 2), "hex", 15.0),
+        ("multinomial", counts("multinomial", n=400, d=6, k=5)[0] // 2, (3, 2), "hex", 0.5),
+    ],
+    ids=["plane", "five columns", "negative h", "counts"],
+)
+def test_a_whole_fit_equals_algorithm_1(kind, x, size, lattice, beta, device64, monkeypatch):
+    x, n_draws = x.astype(float), 100
+    draws = row_numbers(len(x), n_draws)
+    monkeypatch.setattr("smlsom_torch.som.sweep._draw", lambda *_: torch.from_numpy(next(draws)))
+    model = SMLSOMTorch(
+        method="paper",
+        family="gaussian" if kind == "full" else kind,
+        map_size=size,
+        lattice=lattice,
+        beta=beta,
+        sweep_samples=n_draws,
+        batch_size=1,
+        device=device64,
+        random_state=0,
+    ).fit(x)
+
+    nodes, links, history = reference.algorithm_1(
+        kind, x, size, lattice, beta, row_numbers(len(x), n_draws)
+    )
+    assert len(history) > 1
+    ours = [(cycle["n_nodes"], cycle["n_links"], cycle["mdl"]) for cycle in model.history_]
+    np.testing.assert_allclose(ours, history, rtol=1e-8)
+    assert set(map(tuple, np.argwhere(np.triu(host(model.model_.links))))) == links
+    for _ in range(5):  # The reassignments that we add after the last cycle.
+        nodes = reference.reassign(kind, nodes, x)[0]
+    logs = reference.table(kind, nodes, x)
+    np.testing.assert_array_equal(model.labels_, logs.argmax(1))
+    np.testing.assert_allclose(
+        model.score_samples(x), logsumexp(logs, 1, 1 / len(nodes)), atol=1e-7
+    )
 
 
 def test_a_batch_equals_its_rows_in_turn():
@@ -94,6 +147,47 @@ def test_beta_decides_which_links_survive():
     fits = [SMLSOMTorch(method="paper", beta=beta, random_state=0).fit(x) for beta in (0, np.inf)]
     assert fits[0].history_[0]["n_links"] == 0
     assert fits[1].history_[-1]["n_links"] >= fits[1].n_nodes_ - 1
+
+
+def warnings_of(x, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = SMLSOMTorch(method="paper", **options).fit(x)
+    return model, " ".join(str(warning.message) for warning in caught)
+
+
+def test_it_warns_of_beta_when_it_has_passed_a_clearly_better_map():
+    x, y = blobs()
+    warned = {15: 0, 2: 0}
+    for beta, seed in itertools.product(warned, range(4)):
+        model, said = warnings_of(x, beta=beta, random_state=seed)
+        best = min(cycle["mdl"] for cycle in model.history_)
+        if said:
+            assert f"another beta than {beta}:" in said
+            assert f"{best:.1f}" in said
+            assert ari(y, model.labels_) < 0.9
+        assert bool(said) == (model.mdl_ > best + 0.1 * len(x))
+        warned[beta] += bool(said)
+    assert warned[15] > warned[2] == 0
+
+
+def test_a_better_map_that_n_clusters_forbids_is_no_cause_to_warn():
+    model, said = warnings_of(blobs(d=2)[0], beta=2, n_clusters=(1, 1), random_state=0)
+    assert min(cycle["mdl"] for cycle in model.history_) < model.mdl_ - 100
+    assert not said
+
+
+@pytest.mark.parametrize("density", [0, 0.008, 0.5])
+def test_hop_distances_of_many_nodes_equal_scipys(density):
+    links = np.triu(np.random.default_rng(0).random((150, 150)) < density, 1)
+    np.testing.assert_array_equal(
+        hop_distances(links | links.T), shortest_path(links, directed=False)
+    )
+
+
+def test_hop_distances_count_beyond_a_byte():
+    chain = np.eye(300, k=1, dtype=bool)
+    np.testing.assert_array_equal(hop_distances(chain | chain.T)[0], np.arange(300))
 
 
 @pytest.mark.filterwarnings("ignore:Best performing")
