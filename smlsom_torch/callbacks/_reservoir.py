@@ -160,7 +160,7 @@ def _admit(held: _Slots, batch: _Slots) -> None:
 def _select_in_place(rows: Tensor, places: Tensor) -> Tensor:
     """Return ``rows[places]`` in the memory of ``rows``, moving a few columns at a time."""
     places = places.to(rows.device)
-    for columns in rows.split(max(1, rows.shape[1] // 64), dim=1):
+    for columns in rows.split(max(1, rows.shape[1] // 32), dim=1):
         columns[: len(places)].copy_(columns.index_select(0, places))
     return rows[: len(places)]
 
