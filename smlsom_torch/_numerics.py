@@ -47,6 +47,13 @@ def to_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
+def uploaded(array: np.ndarray, like: Tensor) -> Tensor:
+    """Put an array on the device of a tensor, and in its type if both hold floats."""
+    tensor = torch.from_numpy(np.ascontiguousarray(array))
+    floats = tensor.is_floating_point() and like.is_floating_point()
+    return (tensor.to(like.dtype) if floats else tensor).to(like.device)
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     """Return float64, or float32 on a device without it, such as MPS."""
     try:
@@ -144,32 +151,47 @@ def log_sum(joint: Tensor) -> Tensor:
 
 
 def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
-    """Sum (N, ...) values by their (N,) group into (n_groups, ...)."""
+    """Sum (N, ...) values by their (N,) group into (n_groups, ...). Sparse rows stay sparse."""
+    if values.is_sparse:
+        row, column = values.indices()
+        entries, shape = torch.stack([group[row], column]), (n_groups, values.shape[1])
+        summed = torch.sparse_coo_tensor(entries, values.values(), shape, check_invariants=False)
+        return summed.coalesce()
     return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, group, values)
 
 
-def group_outer(x: Tensor, weights: Tensor, group: Tensor, n_groups: int) -> Tensor:
-    """Sum the outer products of (N, D) rows of (N,) ``weights`` by group into (n_groups, D, D).
+def group_tiles(group: Tensor, n_groups: int, height: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Sort N rows by their (N,) group into padded tiles of one group each.
 
-    Rows are sorted into zero-padded tiles of one group each, so the work is a batched matrix
-    product. The tile count is bounded in advance, so the host never waits for it.
+    Work on them is then a batched matrix product. The tile count is bounded in advance, so the
+    host never waits for it.
+
+    Returns:
+        The (T, height) rows of each tile, where padding repeats row 0; the (N,) place of each
+        row in the flattened tiles; and the (T,) group of each tile.
     """
+    n = len(group)
+    starts = torch.arange(n // height + min(n, n_groups), device=group.device) * height
+    group, order = group.sort(stable=True)
+    sizes = group_sum(torch.ones_like(group), group, n_groups)
+    padded = (sizes + height - 1) // height * height
+    ends = padded.cumsum(0)
+    slot = torch.arange(n, device=group.device) + (ends - padded - (sizes.cumsum(0) - sizes))[group]
+    rows = order.new_zeros(len(starts) * height).scatter_(0, slot, order)
+    owners = torch.searchsorted(ends, starts, right=True).clamp_(max=n_groups - 1)
+    return rows.view(-1, height), torch.empty_like(slot).scatter_(0, order, slot), owners
+
+
+def group_outer(x: Tensor, weights: Tensor, group: Tensor, n_groups: int) -> Tensor:
+    """Sum the outer products of (N, D) rows of (N,) ``weights`` by group into (n_groups, D, D)."""
     n, d = x.shape
     total = x.new_zeros(n_groups, d, d)
     if not n:
         return total
     height = max(4, min(128, n // n_groups))
-    starts = torch.arange(n // height + n_groups, device=x.device) * height
-    group, order = group.sort(stable=True)
-    sizes = group_sum(torch.ones_like(group), group, n_groups)
-    padded = (sizes + height - 1) // height * height
-    ends = padded.cumsum(0)
-    slot = torch.arange(n, device=x.device) + (ends - padded - (sizes.cumsum(0) - sizes))[group]
-    rows = order.new_zeros(len(starts) * height).scatter_(0, slot, order)
-    roots = x.new_zeros(len(rows)).scatter_(0, slot, weights[order].sqrt())
-    owners = torch.searchsorted(ends, starts, right=True).clamp_(max=n_groups - 1)
-    tiles = rows.view(-1, height), roots.view(-1, height, 1), owners
-    for index, root, owner in blocks(d * max(d, height), *tiles):
+    rows, slot, owners = group_tiles(group, n_groups, height)
+    roots = x.new_zeros(rows.numel()).scatter_(0, slot, weights.sqrt())
+    for index, root, owner in blocks(d * max(d, height), rows, roots.view(-1, height, 1), owners):
         tile = x.index_select(0, index.flatten()).view(-1, height, d).mul_(root)
         total.index_add_(0, owner, tile.mT @ tile)
     return total

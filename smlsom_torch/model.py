@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +12,19 @@ from smlsom_torch._buffers import BufferModule
 from smlsom_torch._numerics import exact_products, no_autocast
 from smlsom_torch.families import BUILT_IN, Family, TiedGaussian, name_of
 from smlsom_torch.projection import Projection
+from smlsom_torch.tree import cut_tree
 
 __all__ = ["ClusterMap"]
 
 #: Log-likelihoods stop here, so that a row far from every node still has posteriors.
 _LEAST = -1e30
+#: The nats by which a row's cluster leads at least, so that it is the argmax despite rounding.
+LEAD = 1e-3
+_OPTIONAL = (
+    *("temperature", "fence", "noise_fences", "cells", "shortlists", "clearance"),
+    *("gap", "spreads", "footing", "levels"),
+)
+_BUFFERS = ("log_weights", "clusters", "leaders", "edges", "tree", "atoms", *_OPTIONAL)
 
 
 class ClusterMap(BufferModule):
@@ -26,49 +35,89 @@ class ClusterMap(BufferModule):
 
     Args:
         family: Needed only to load the state of a map of your own :class:`Family`.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.randn(200, 8) + 20 * torch.eye(2, 8).repeat(100, 1)
+        >>> layer = ClusterMap()
+        >>> _ = layer.load_state_dict(SMLSOMTorch(n_clusters=2).fit(x).model_.state_dict())
+        >>> layer(x).shape, layer.log_density(x).shape
+        (torch.Size([200, 2]), torch.Size([200]))
     """
 
     #: (M,) log mixing weights.
     log_weights: Tensor
-    #: (M, K), one-hot: the cluster of each node.
-    membership: Tensor
-    #: (M, M) adjacency of the nodes.
-    links: Tensor
+    #: (M,) the cluster of each node, and (K,) the first node of each cluster.
+    clusters: Tensor
+    leaders: Tensor
+    #: (E, 2) the linked nodes.
+    edges: Tensor
     #: (M − 1, 2) order of joining; see `smlsom_torch.tree`.
     tree: Tensor
-    #: (A, D) standardised rows that recur in a block. The last A nodes stand for them.
-    atoms: Tensor
     #: The family's name in bytes, because checkpoint formats hold nothing but tensors.
     family_name: Tensor
+
+    # The rest have no elements where they do not apply.
+
+    #: (A, D) standardised rows that recur in a block. The last A nodes stand for them.
+    atoms: Tensor
+    #: (), divides the log joints where the nodes do not fit the rows. A row then goes with its
+    #: best node, and otherwise with the cluster of highest posterior.
+    temperature: Tensor
+    #: (2,) the negative log-likelihood at which a row is an outlier, and the scale of that score.
+    fence: Tensor
+    #: (M,) the fence beyond which each node's rows are noise, if noise was asked for.
+    noise_fences: Tensor
+    #: (C, d), (C, L) and (M,): an index of the whitened nodes, and the squared distance from
+    #: each within which no other can be nearer.
+    cells: Tensor
+    shortlists: Tensor
+    clearance: Tensor
+    #: (2,) for tight groups, their gap and the weight of all rows; (M,) the groups' variances.
+    gap: Tensor
+    spreads: Tensor
+    #: (3 + D,) what a warm start compares new rows with; see `smlsom_torch.fit.warm.footing`.
+    footing: Tensor
+    #: The cluster counts worth a look.
+    levels: Tensor
 
     def __init__(self, family: Family | None = None) -> None:
         super().__init__()
         self.projection = Projection()
         self.family = TiedGaussian() if family is None else family.with_parameters({})
-        for name in ("log_weights", "links", "tree", "atoms"):
+        for name in _BUFFERS:
             self.register_buffer(name, torch.empty(0))
-        self.register_buffer("membership", torch.empty(0, 0))
         name_bytes = list(name_of(self.family).encode())
         self.register_buffer("family_name", torch.tensor(name_bytes, dtype=torch.uint8))
 
     @property
     def n_nodes(self) -> int:
-        return self.membership.shape[0]
+        """M, the number of distributions in the map."""
+        return self.clusters.shape[0]
 
     @property
     def n_clusters(self) -> int:
-        return self.membership.shape[1]
+        """K, the width of the output."""
+        return self.leaders.shape[0]
+
+    @property
+    def membership(self) -> Tensor:
+        """(M, K), one-hot: the cluster of each node. It is built at each call."""
+        table = self.log_weights.new_zeros(self.n_nodes, self.n_clusters)
+        return table.scatter_(1, self.clusters[:, None], 1)
+
+    @property
+    def links(self) -> Tensor:
+        """(M, M), whether two nodes are linked. It is built at each call."""
+        table = self.edges.new_zeros(self.n_nodes**2, dtype=torch.bool)
+        table = table.index_fill(0, self.edges[:, 0] * self.n_nodes + self.edges[:, 1], True)
+        return table.view(self.n_nodes, -1) | table.view(self.n_nodes, -1).T
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return log P(cluster | x)."""
+        """Return log P(cluster | x), as (..., K)."""
         with no_autocast(x.device), exact_products(x.device):
-            joint = self._joint(*self._embed(x))
-            # Each cluster is summed below its own peak, so a far one keeps its gradient.
-            cluster = self.membership.argmax(1).expand_as(joint)
-            empty = joint.new_zeros(joint.shape[0], self.n_clusters)
-            peak = empty.scatter_reduce(1, cluster, joint.detach(), "amax", include_self=False)
-            mass = empty.scatter_add(1, cluster, (joint - peak.gather(1, cluster)).exp())
-            return (peak + mass.log()).log_softmax(1).view(*x.shape[:-1], self.n_clusters)
+            posteriors = self._log_posteriors(self._joint(*self._embed(x)))
+            return posteriors.view(*x.shape[:-1], self.n_clusters)
 
     def log_density(self, x: Tensor) -> Tensor:
         """Return log p(x) under the mixture of all nodes, as (...,)."""
@@ -88,12 +137,30 @@ class ClusterMap(BufferModule):
                 f"x has {x.shape[-1]} columns, but the map was fitted on "
                 f"{self.projection.center.numel()}. Pass rows like those of the fit."
             )
-        scaled = self.projection.standardise(x.reshape(-1, x.shape[-1]).to(self.log_weights.dtype))
+        x = x if x.is_sparse else x.reshape(-1, x.shape[-1])
+        scaled = self.projection.standardise(x.to(self.log_weights.dtype))
         return scaled, self.projection.reduce(scaled)
+
+    def _log_posteriors(self, joint: Tensor) -> Tensor:
+        tempered = joint / self.temperature if self.temperature.numel() else joint
+        # Each cluster is summed below its own peak, so a far one keeps its gradient.
+        cluster = self.clusters.expand_as(joint)
+        empty = joint.new_zeros(joint.shape[0], self.n_clusters)
+        peak = empty.scatter_reduce(1, cluster, tempered.detach(), "amax", include_self=False)
+        mass = empty.scatter_add(1, cluster, (tempered - peak.gather(1, cluster)).exp())
+        logits = peak - peak.amax(1, keepdim=True) + mass.log()
+        if self.temperature.numel():
+            # Many further nodes can outweigh the best one, whose cluster is still the answer.
+            winner = self.clusters[joint.argmax(1, keepdim=True)]
+            logits = logits.scatter(1, winner, logits.amax(1, keepdim=True) + LEAD)
+        return logits.log_softmax(1)
 
     def _joint(self, scaled: Tensor, z: Tensor) -> Tensor:
         """Return the (N, M) log joint of rows and nodes, less :meth:`_log_base`."""
-        joint = (self.family.score(z) + self.log_weights).nan_to_num(_LEAST, _LEAST, _LEAST)
+        return self._weigh(self.family.score(z), scaled)
+
+    def _weigh(self, scores: Tensor, scaled: Tensor) -> Tensor:
+        joint = (scores + self.log_weights).nan_to_num(_LEAST, _LEAST, _LEAST)
         if not self.atoms.numel():
             return joint
         spread, sharp = joint.split([self.n_nodes - len(self.atoms), len(self.atoms)], 1)
@@ -113,22 +180,22 @@ class ClusterMap(BufferModule):
     def _log_base(self, scaled: Tensor, z: Tensor) -> Tensor:
         return self.family.log_base(z) + self.projection.log_density(scaled, z)
 
-    def _decide(self, joint: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each row's most probable cluster, and its best node within that cluster."""
-        if self.n_nodes == self.n_clusters:
-            node = joint.max(1).indices
-            return node, node
-        # The clamp keeps denormal numbers, which are slow on a CPU, out of the product.
-        mass = (joint - joint.amax(1, keepdim=True)).clamp_(min=-60).exp_()
-        cluster = (mass @ self.membership).max(1).indices
-        return cluster, mass.mul_(self.membership.T.contiguous()[cluster]).max(1).indices
+    def _cut(self, n_clusters: int) -> None:
+        """Set the nodes' clusters to a cut of the tree."""
+        clusters = cut_tree(self.tree.cpu().numpy(), n_clusters)
+        leaders = np.unique(clusters, return_index=True)[1]
+        both = torch.from_numpy(np.concatenate([clusters, leaders])).to(self.log_weights.device)
+        self.clusters, self.leaders = (part.clone() for part in both.tensor_split([len(clusters)]))
 
-    def _row_width(self) -> int:
-        return max(
-            self.family.count_temporaries(), self.projection.center.numel(), self.atoms.numel()
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "membership" in self._buffers:
+            upgrade_state(self._buffers, "")
+            self.projection.register_buffer("cosine", self._buffers.pop("projection.cosine"))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "membership" in state:
+            upgrade_state(state, prefix)
         stored = state.get(prefix + "family_name")
         name = name_of(self.family) if stored is None else bytes(stored.tolist()).decode()
         if name != name_of(self.family):
@@ -140,6 +207,17 @@ class ClusterMap(BufferModule):
                 )
             self.family = BUILT_IN[name]().to(self._anchor.device)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def upgrade_state(state: dict[str, Any], prefix: str) -> None:
+    """Rewrite a map's buffers from format 1, which held dense tables, to the present ones."""
+    membership, links = state.pop(prefix + "membership"), state.pop(prefix + "links")
+    is_empty = not membership.numel()
+    state[prefix + "clusters"] = links if is_empty else membership.argmax(1)
+    state[prefix + "leaders"] = links if is_empty else membership.argmax(0)
+    state[prefix + "edges"] = links if is_empty else links.triu().nonzero()
+    for name in (*_OPTIONAL, "projection.cosine"):
+        state[prefix + name] = membership.new_empty(0)
 
 
 def matches(scaled: Tensor, atoms: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._buffers import BufferModule
+from smlsom_torch._rows import sparse_product, squared_lengths, unit_length, with_values
 
 #: Scaled values saturate here, so that no square overflows. A typical value is about 1.
 LIMIT = 1e4
@@ -21,6 +22,9 @@ class Projection(BufferModule):
         limit: (), the magnitude at which scaled values saturate.
         basis: (D, d), with orthonormal columns.
         leftover: (), the variance along each direction that the basis leaves out.
+        cosine: (), present if rows are scaled to unit length first.
+
+    Sparse rows may be given if the centre is zero and there is a basis.
     """
 
     center: Tensor
@@ -28,11 +32,12 @@ class Projection(BufferModule):
     limit: Tensor
     basis: Tensor
     leftover: Tensor
+    cosine: Tensor
 
     def __init__(self, like: Tensor | None = None, **buffers: Tensor) -> None:
         super().__init__()
         self._anchor = self._anchor if like is None else like.new_empty(0)
-        for name in ("center", "scale", "limit", "basis", "leftover"):
+        for name in ("center", "scale", "limit", "basis", "leftover", "cosine"):
             self.register_buffer(name, self._anchor.clone())
         if buffers:  # One upload serves them all.
             flat = torch.cat([value.flatten() for value in buffers.values()]).to(self._anchor)
@@ -46,13 +51,19 @@ class Projection(BufferModule):
 
     def standardise(self, x: Tensor) -> Tensor:
         """Centre and scale (N, D) rows."""
+        if self.cosine.numel():
+            x = unit_length(x)
         if not self.center.numel():
             return x
+        if x.is_sparse:
+            return with_values(x, (x.values() / self.scale[0]).clamp(-self.limit, self.limit))
         # A difference that overflows is infinite, and saturates like any other far value.
         return (x - self.center).div_(self.scale).clamp_min_(-self.limit).clamp_max_(self.limit)
 
     def reduce(self, scaled: Tensor) -> Tensor:
         """Project standardised rows on the basis."""
+        if scaled.is_sparse:
+            return sparse_product(scaled, self.basis)
         return scaled @ self.basis if self.basis.numel() else scaled
 
     def expand(self, z: Tensor) -> Tensor:
@@ -65,8 +76,7 @@ class Projection(BufferModule):
         if not self.basis.numel():
             return jacobian.expand(z.shape[0])
         # The same isotropic Gaussian for every node covers the directions left out.
-        norm = torch.linalg.vector_norm
-        residual = (norm(scaled, dim=1).square() - norm(z, dim=1).square()).clamp(min=0)
+        residual = (squared_lengths(scaled) - squared_lengths(z)).clamp(min=0)
         n_left = self.basis.shape[0] - self.basis.shape[1]
         return (
             jacobian - (residual / self.leftover + n_left * (2 * math.pi * self.leftover).log()) / 2

@@ -15,6 +15,8 @@ class Settings:
     Attributes:
         method: ``"fixed"`` is MLSOM, one sweep of a map that never shrinks.
         family: ``None`` for Gaussian nodes of ``covariance_type``.
+        reduce: The most principal components that are kept.
+        free_reduce: Whether the user left ``reduce`` to the method, which may then keep fewer.
         least, most: Bounds on the number of clusters.
     """
 
@@ -28,10 +30,14 @@ class Settings:
     sweep_samples: int | None = None
     learning_rate: tuple[float, float] = (0.05, 0.01)
     batch_size: int | None = None
-    reduce: int | Literal["auto"] | None = None
+    reduce: int | None = None
+    free_reduce: bool = False
     merge: bool = False
     least: int = 1
     most: int = 2**62
+    cosine: bool = False
+    min_cluster_size: int = 1
+    noise: bool = False
     em_steps: int = 0
     n_init: int = 1
     verbose: bool = False
@@ -39,3 +45,9 @@ class Settings:
     @property
     def support(self) -> str:
         return "real" if self.family is None else self.family.support
+
+    @property
+    def n_nodes(self) -> int | None:
+        """The number of nodes that ``map_size`` allows, if it is set."""
+        size = self.map_size
+        return size[0] * size[1] if isinstance(size, tuple) else size

@@ -36,25 +36,54 @@ def build_tree(
     return tree
 
 
+def components(n_nodes: int, pairs: np.ndarray) -> np.ndarray:
+    """Give each node the group that (P, 2) pairs connect it to, in the order of first nodes."""
+    root = np.arange(n_nodes)
+    while len(pairs := pairs[root[pairs[:, 0]] != root[pairs[:, 1]]]):
+        ends = root[pairs]
+        root[ends.max(1)] = ends.min(1)
+        while ((higher := root[root]) != root).any():
+            root = higher
+    return (np.cumsum(root == np.arange(n_nodes)) - 1)[root]
+
+
 def cut_tree(tree: np.ndarray, n_clusters: int) -> np.ndarray:
     """Give each node its cluster, numbered in the order of the clusters' first nodes."""
-    group = np.arange(len(tree) + 1)
-    for a, b in tree[: len(group) - n_clusters]:
-        low, high = sorted((group[a], group[b]))
-        group[group == high] = low
-    return np.unique(group, return_inverse=True)[1]
+    return components(len(tree) + 1, tree[: len(tree) + 1 - n_clusters].astype(np.int64))
+
+
+def linkage_pairs(tree: np.ndarray) -> np.ndarray:
+    """Name the two sides of each join as SciPy does: a node, or M + i for the i-th join."""
+    above = list(range(2 * len(tree) + 1))
+
+    def top(item: int) -> int:
+        while above[item] != item:
+            above[item] = above[above[item]]
+            item = above[item]
+        return item
+
+    sides = []
+    for i, (a, b) in enumerate(tree.tolist(), len(tree) + 1):
+        a, b = top(a), top(b)
+        above[a] = above[b] = i
+        sides.append((a, b))
+    return np.array(sides, dtype=np.int64).reshape(-1, 2)
+
+
+def subtree_sums(sides: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Extend the nodes' (M,) values by their sum under each of the :func:`linkage_pairs`."""
+    sums = values.tolist()
+    for a, b in sides.tolist():
+        sums.append(sums[a] + sums[b])
+    return np.array(sums)
 
 
 def prune_tree(tree: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """Restrict a tree to the nodes in the (M,) mask, renumbered."""
-    group = np.arange(len(keep))
-    delegate = np.where(keep, keep.cumsum() - 1, -1)
+    delegate = np.where(keep, keep.cumsum() - 1, -1).tolist()
     joins = []
-    for a, b in tree:
-        first, second = group[a], group[b]
-        if min(delegate[first], delegate[second]) >= 0:
-            joins.append((delegate[first], delegate[second]))
-        if delegate[first] < 0:
-            delegate[first] = delegate[second]
-        group[group == second] = first
+    for a, b in linkage_pairs(tree).tolist():
+        if min(delegate[a], delegate[b]) >= 0:
+            joins.append((delegate[a], delegate[b]))
+        delegate.append(delegate[a] if delegate[a] >= 0 else delegate[b])
     return np.array(joins, dtype=np.int64).reshape(-1, 2)

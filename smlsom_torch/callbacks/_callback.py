@@ -23,7 +23,7 @@ from smlsom_torch.data.checks import check_device
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.estimator.arguments import draw_seed
-from smlsom_torch.estimator.base import Output
+from smlsom_torch.estimator.results import Output
 from smlsom_torch.matching import inherit_ids
 from smlsom_torch.model import ClusterMap
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import json
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ _FAILED = -1
 _REPORT_BYTES = 1024
 #: Failures that keep their type on the other ranks, so that all can catch them alike.
 _KEPT_TYPES = {"OutOfMemoryError": torch.OutOfMemoryError, "MemoryError": MemoryError}
+
+T = TypeVar("T")
 
 
 class Ranks:
@@ -123,6 +126,24 @@ class Ranks:
         text = "" if message is None else json.dumps(message)  # Nothing to gather is quicker.
         parts = self.gather(torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu"))
         return [json.loads(bytes(part.tolist()) or "null") for part in parts]
+
+    def from_first(self, compute: Callable[[], T], device: torch.device) -> T:
+        """Compute on the first rank alone, with no collective, and give all ranks the result."""
+        if self.size == 1:
+            return compute()
+        packed = io.BytesIO()
+        with self.fail_together():
+            if not self.rank:
+                torch.save(compute(), packed, _use_new_zipfile_serialization=False)
+        length = int(self.agree(torch.tensor(packed.tell())))
+        mine = bytearray(length) if self.rank else bytearray(packed.getvalue())
+        data = io.BytesIO(self.agree(torch.frombuffer(mine, dtype=torch.uint8)).numpy().tobytes())
+
+        def place(storage: torch.UntypedStorage, location: str) -> torch.UntypedStorage:
+            return storage if location == "cpu" else storage.to(device=device)
+
+        # The bytes come from a process of the same job, as in `broadcast_object_list`.
+        return torch.load(data, map_location=place, weights_only=False)
 
     @contextmanager
     def fail_together(self) -> Iterator[None]:

@@ -12,7 +12,7 @@ from smlsom_torch.data.inputs import open_matrix
 from smlsom_torch.data.rows import Rows
 
 #: The most rows that each rank remembers.
-CAPACITY = 2**13
+CAPACITY = 2**14
 
 
 class Replay(NamedTuple):

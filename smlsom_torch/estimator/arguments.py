@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from smlsom_torch.auto.constants import DIMENSIONS
 from smlsom_torch.families import COVARIANCES, DISCRETE, Family
 from smlsom_torch.settings import Settings
 from smlsom_torch.som.lattice import lattice_shape
@@ -54,10 +55,22 @@ def shrinking_settings(arguments: dict[str, Any]) -> Settings:
     if merge is True and not extended:
         raise ValueError('merge=True needs method="auto" and Gaussian nodes. Leave it at "auto".')
     _option(arguments, "warm_start", [False, True])
+    cosine = _option(arguments, "metric", ["euclidean", "cosine"]) == "cosine"
+    if cosine and common["family"] is not None:
+        raise ValueError(
+            'metric="cosine" applies only to family="gaussian", as other families bring their '
+            'own measure. For counts whose total does not matter, use family="multinomial".'
+        )
+    free_reduce = extended and arguments["reduce"] == "auto"
+    least_size = _count(arguments, "min_cluster_size") or 1
     return Settings(
         method=method,
         beta=float(beta),
-        reduce="auto" if extended and arguments["reduce"] == "auto" else reduce,
+        reduce=DIMENSIONS if free_reduce else reduce,
+        free_reduce=free_reduce,
+        cosine=cosine,
+        min_cluster_size=least_size,
+        noise=_option(arguments, "noise", [False, True]),
         merge=extended and bool(merge),
         em_steps=_count(arguments, "em_steps", least=0) or 0,
         n_init=_count(arguments, "n_init") or 1,

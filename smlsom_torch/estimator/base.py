@@ -6,29 +6,35 @@ import copy
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import full_precision, host_default_device, widest_float
+from smlsom_torch._numerics import full_precision, host_default_device
 from smlsom_torch.data.checks import check_columns, check_device, check_weights
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows, read_queries, read_rows
 from smlsom_torch.estimator import storage
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.protocol import Parameterised, not_fitted
+from smlsom_torch.estimator.results import (
+    Evidence,
+    Output,
+    cluster_results,
+    deliver,
+    outlier_scores,
+)
 from smlsom_torch.families import Family
-from smlsom_torch.fit.labelling import model_blocks
-from smlsom_torch.fit.pipeline import Cycle, Fit, fit_map
+from smlsom_torch.fit.pipeline import Fit, fit_map
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.placing import Placer
+from smlsom_torch.progress import Cycle
 from smlsom_torch.settings import Settings
+from smlsom_torch.som import budget
 
 E = TypeVar("E", bound="MapEstimator")
-#: A tensor on the input's device if the input was one, else a NumPy array.
-Output = Any
 
 
 class MapEstimator(Parameterised, ABC):
@@ -48,7 +54,15 @@ class MapEstimator(Parameterised, ABC):
     feature_names_in_: np.ndarray
     mdl_: float
     history_: list[Cycle]
+    cluster_sizes_: Output
+    cluster_ids_: Output
+    probabilities_: Output
+    outlier_scores_: Output
+    levels_: list[int]
     _seed: int
+    _evidence: Evidence | None
+    _finest: int
+    _next_id: int
 
     def fit(self: E, X: Any, y: Any = None, sample_weight: Any = None) -> E:
         """Find the clusters of ``X``.
@@ -58,40 +72,110 @@ class MapEstimator(Parameterised, ABC):
                 ``DataLoader`` or other re-iterable of such batches.
             y: Ignored.
             sample_weight: (N,) frequencies. 2 repeats a row, and 0 leaves it out.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
+            >>> SMLSOMTorch(n_clusters=3).fit(x).cluster_sizes_
+            tensor([100, 100, 100])
         """
         settings, rows, seed = self._read(X, sample_weight)
         with rows.computing():
             fit = fit_map(rows, settings, seed, self._previous(rows))
             results = self._results(fit, rows, seed)
-        self._adopt(results, fit.advice)
+        self._adopt(results, fit.result.advice)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Output:
-        """Fit, and return ``labels_``."""
+        """Find the clusters of ``X`` as :meth:`fit` does, and return ``labels_``.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> SMLSOMTorch(n_clusters=2).fit_predict(torch.randn(50, 3)).shape
+            torch.Size([50])
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def predict(self, X: Any) -> Output:
-        """Return each row's most probable cluster, as (N,)."""
-        return self._apply(X, lambda model, x: model._decide(model._joint(*model._embed(x)))[0])
+        """Return the cluster of each row of ``X``, as (N,). Under ``noise=True`` it may be −1.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> model = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3))
+            >>> torch.equal(model.predict(x), model.labels_)
+            True
+        """
+        return self._labels(self._queries(X), self.model_.clusters)
 
     def predict_proba(self, X: Any) -> Output:
-        """Return each cluster's posterior probability, as (N, K)."""
-        return self._apply(X, lambda model, x: model(x).exp())
+        """Return how likely each row of ``X`` is to belong to each cluster, as (N, K).
+
+        Its argmax is :meth:`predict`, noise aside. A table that memory cannot hold is refused.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> model = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3))
+            >>> model.predict_proba(x[:4]).shape
+            torch.Size([4, 2])
+        """
+        rows, model = self._queries(X), self.model_
+        budget.check_table(len(rows), model.n_clusters, rows.dtype, rows.device)
+        with full_precision(rows.device):
+            table = torch.empty(len(rows), model.n_clusters, dtype=rows.dtype, device=rows.device)
+            placer, start = Placer(model), 0
+            for scaled, z, _ in placer.chunks(rows):
+                for joint in placer.joints(scaled, z):
+                    table[start : start + len(joint)].copy_(model._log_posteriors(joint).exp_())
+                    start += len(joint)
+            return deliver(table, rows.source.home)
 
     def score_samples(self, X: Any) -> Output:
-        """Return each row's log density, as (N,). Outliers have the lowest."""
-        return self._apply(X, ClusterMap.log_density)
+        """Return the log density of each row of ``X``, as (N,). Outliers have the lowest.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> model = SMLSOMTorch().fit(torch.randn(200, 2))
+            >>> int(model.score_samples(torch.tensor([[0.0, 0.0], [9.0, 9.0]])).argmin())
+            1
+        """
+        rows = self._queries(X)
+        with full_precision(rows.device):
+            placer = Placer(self.model_, details=True)
+            parts = [placer.place(scaled, z).density for scaled, z, _ in placer.chunks(rows)]
+            return deliver(torch.cat(parts), rows.source.home)
 
     @host_default_device()
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the mean log density of the rows."""
+        """Return the mean log density of the rows of ``X``. Higher is better.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> model = SMLSOMTorch().fit(x := torch.randn(200, 2))
+            >>> model.score(x) > model.score(x + 5)
+            True
+        """
         density = torch.as_tensor(self.score_samples(X)).cpu().double()
         return float(np.average(density, weights=check_weights(sample_weight, len(density))))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted estimator to a file, which is either replaced whole or left alone."""
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the fitted estimator to a file, which is either replaced whole or left alone.
+
+        Args:
+            rows: If true, the file holds up to 16,384 of the training rows as they were given,
+                which ``partial_fit`` needs to go on. If false, it holds none: only the map, the
+                means of its nodes and clusters, and each row's label and scores. Mind that the
+                mean of a single row, or of identical ones, is that row.
+
+        Example:
+            >>> import tempfile
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     SMLSOMTorch(n_clusters=2).fit(torch.randn(50, 3)).save(f"{folder}/map.pt")
+            ...     SMLSOMTorch.load(f"{folder}/map.pt").n_clusters_
+            2
+        """
         self._fitted_model()
-        storage.save(self, path)
+        storage.save(self, path, rows)
 
     @classmethod
     def load(
@@ -107,8 +191,22 @@ class MapEstimator(Parameterised, ABC):
             device: Where the model goes, and where later fits run. By default it opens on
                 the device that it was saved with if this machine has that, else on the CPU.
             family: An instance of your own family, if the model was fitted with one.
+
+        Example:
+            >>> SMLSOMTorch.load("clusters.pt", device="cpu").predict(x)  # doctest: +SKIP
         """
         return storage.load(cls, path, None if device is None else check_device(device), family)
+
+    def __copy__(self: E) -> E:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.pickled(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(self._defaults(), **storage.unpickled(state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "model_" in vars(self)
@@ -129,18 +227,24 @@ class MapEstimator(Parameterised, ABC):
         return settings, rows, ranks.exchange(seed)[0]
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        model, nodes, source = fit.model, fit.labelling.nodes, rows.source
+        (model, labelling, _, finest), source = fit.result, rows.source
+        placed, evidence = labelling.placed, Evidence.of(labelling)
         results = {
-            "model_": model,
-            "labels_": deliver(model.membership.argmax(1)[nodes], source.home),
-            "node_labels_": deliver(nodes, source.home),
-            "cluster_centers_": deliver(fit.labelling.centers, source.home),
-            "n_clusters_": model.n_clusters,
+            **cluster_results(model, evidence, placed.node, labelling.noise, source.home),
+            "node_labels_": deliver(placed.node, source.home),
+            "probabilities_": deliver(
+                placed.confidence.masked_fill(labelling.noise, 0), source.home
+            ),
+            "outlier_scores_": deliver(outlier_scores(model, placed.misfit), source.home),
+            "cluster_ids_": deliver(torch.arange(model.n_clusters), source.home),
             "n_nodes_": model.n_nodes,
             "n_features_in_": source.shape[1],
-            "mdl_": fit.labelling.mdl,
+            "mdl_": labelling.mdl,
             "history_": fit.history,
             "_seed": seed,
+            "_evidence": evidence,
+            "_finest": finest,
+            "_next_id": model.n_clusters,
         }
         if source.names:
             results["feature_names_in_"] = np.array(source.names, dtype=object)
@@ -173,15 +277,9 @@ class MapEstimator(Parameterised, ABC):
         self._check_columns(rows)
         return rows
 
-    def _apply(self, X: Any, function: Callable[[ClusterMap, Tensor], Tensor]) -> Output:
-        rows, model = self._queries(X), self.model_
+    def _labels(self, rows: Rows, clusters: Tensor) -> Output:
+        """Return the rows' clusters, given the (M,) clusters of the nodes."""
         with full_precision(rows.device):
-            parts = [function(model, x) for x, _ in model_blocks(model, rows)]
+            placer = Placer(self.model_)
+            parts = [placer.labels(placer.place(s, z), clusters) for s, z, _ in placer.chunks(rows)]
             return deliver(torch.cat(parts), rows.source.home)
-
-
-def deliver(result: Tensor, home: torch.device | None) -> Output:
-    """Return a result in the form of the input that it answers."""
-    if home is None:
-        return result.cpu().numpy()
-    return result.to(widest_float(home) if result.dtype == torch.float64 else result.dtype).to(home)

@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 
+from smlsom_torch._numerics import full_precision, host_default_device
+from smlsom_torch.auto.constants import MOST_LEVELS
+from smlsom_torch.data import replay
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.estimator.arguments import shrinking_settings
-from smlsom_torch.estimator.base import MapEstimator, Output, deliver
+from smlsom_torch.estimator.base import MapEstimator
+from smlsom_torch.estimator.identity import Landmarks, lasting_ids
+from smlsom_torch.estimator.protocol import not_fitted
+from smlsom_torch.estimator.results import (
+    Evidence,
+    Output,
+    cluster_results,
+    deliver,
+    exemplars,
+    home_of,
+    on_host,
+)
+from smlsom_torch.estimator.summary import Summary, summarise
 from smlsom_torch.families import Family
-from smlsom_torch.fit.pipeline import Fit, fit_map
+from smlsom_torch.fit.pipeline import Fit, extend_groups, fit_map
+from smlsom_torch.fit.warm import suits
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.settings import Settings
-from smlsom_torch.tree import cut_tree
+from smlsom_torch.tree import cut_tree, linkage_pairs, subtree_sums
 
 
 class SMLSOMTorch(MapEstimator):
@@ -37,6 +56,9 @@ class SMLSOMTorch(MapEstimator):
         reduce: Dimensions that the projection keeps. ``None`` keeps all.
         merge: ``"auto"`` joins nodes that are pieces of one cluster. ``False`` never does.
         n_clusters: A number or a range ``(least, most)``, for those who know.
+        metric: ``"euclidean"``, or ``"cosine"`` if only a row's direction counts.
+        min_cluster_size: No cluster has less weight. Smaller ones join others or become noise.
+        noise: Give the label −1 to rows that belong nowhere.
         em_steps: EM steps that refine the mixture at the end.
         n_init: Restarts, of which the one with the shortest description is kept.
         warm_start: Start from the last fit.
@@ -47,6 +69,12 @@ class SMLSOMTorch(MapEstimator):
 
     Attributes:
         labels_: (N,) clusters of the training rows, 0 … K − 1.
+        probabilities_: (N,) how sure each label is, from 0 to 1.
+        outlier_scores_: (N,) how unlike its cluster each row is, from 0 to 1. Noise is above ½.
+        levels_: At most five cluster counts worth a look, ascending, with K among them.
+        cluster_sizes_: (K,) the weight of each cluster's rows.
+        cluster_ids_: (K,) ids that last through ``partial_fit`` and warm starts.
+        exemplars_, linkage_: Each cluster's most typical rows; the tree, for SciPy.
         node_labels_: (N,) nodes of the training rows.
         cluster_centers_: (K, D) means of the clusters' rows.
         n_clusters_, n_nodes_: K and M.
@@ -79,6 +107,9 @@ class SMLSOMTorch(MapEstimator):
         reduce: str | int | None = "auto",
         merge: str | bool = "auto",
         n_clusters: int | tuple[int, int] | None = None,
+        metric: str = "euclidean",
+        min_cluster_size: int = 1,
+        noise: bool = False,
         em_steps: int = 0,
         n_init: int = 1,
         warm_start: bool = False,
@@ -100,6 +131,9 @@ class SMLSOMTorch(MapEstimator):
         self.reduce = reduce
         self.merge = merge
         self.n_clusters = n_clusters
+        self.metric = metric
+        self.min_cluster_size = min_cluster_size
+        self.noise = noise
         self.em_steps = em_steps
         self.n_init = n_init
         self.warm_start = warm_start
@@ -109,41 +143,125 @@ class SMLSOMTorch(MapEstimator):
         self.verbose = verbose
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> SMLSOMTorch:
-        """Refit from the last map on one more batch and a bounded memory of earlier rows.
+        """Update the clusters with one more batch of rows, in bounded memory.
 
-        ``labels_`` and ``node_labels_`` then describe this batch. Clusters may be renumbered.
+        The attributes that have a value for each row then describe this batch. Labels may be
+        renumbered, but ``cluster_ids_`` follows each cluster.
+
+        Example:
+            >>> x = torch.randn(600, 16) + 20 * torch.eye(3, 16).repeat_interleave(200, 0)
+            >>> model = SMLSOMTorch(random_state=0)
+            >>> [len(model.partial_fit(batch).labels_) for batch in x.split(200)]
+            [200, 200, 200]
         """
         settings, batch, seed = self._read(X, sample_weight)
         with batch.computing():
             previous = self._model_for(batch) if self.__sklearn_is_fitted__() else None
-            rows = batch if previous is None else self._replay.followed_by(batch)
-            fit = fit_map(rows, settings, seed, previous)
-            results = super()._results(fit, rows, seed)
-            clusters = torch.as_tensor(results["labels_"])
-            # The seed moves on with the stream, so that no position in it is always dropped.
-            results["_replay"] = Replay.of(rows, clusters, hash((seed, fit.labelling.mdl)) % 2**63)
-            for name in ("labels_", "node_labels_"):
-                results[name] = results[name][len(rows) - len(batch) :]
-        self._adopt(results, fit.advice)
+            if previous is not None and self._sums_up(previous, batch, settings):
+                fit = extend_groups(batch, settings, seed, previous)
+                results = self._streamed_results(fit, batch, seed)
+            else:
+                rows = batch if previous is None else self._memory().followed_by(batch)
+                fit = fit_map(rows, settings, seed, previous if self.method == "paper" else None)
+                results = self._batch_results(fit, rows, seed, len(batch))
+            if previous is not None:
+                results.update(self._ids_in(results))
+        self._adopt(results, fit.result.advice)
         return self
 
+    @host_default_device()
     def cut(self, n_clusters: int, X: Any = None) -> Output:
-        """Return a coarser or finer clustering from the same fit.
+        """Return the labels of a coarser or finer clustering from the same fit.
 
         Args:
-            n_clusters: Where to cut the tree of nodes, from 1 to ``n_nodes_``.
+            n_clusters: Any number from 1 to ``n_nodes_``. Those in ``levels_`` are worth a look.
             X: The rows to label. By default, the training rows.
+
+        Example:
+            >>> model = SMLSOMTorch(n_clusters=4).fit(torch.randn(200, 3))
+            >>> model.cut(2).unique()
+            tensor([0, 1])
         """
         model = self._fitted_model()
-        if not (isinstance(n_clusters, Integral) and 1 <= n_clusters <= model.n_nodes):
-            raise ValueError(
-                f"n_clusters must be an integer from 1 to n_nodes_ = {model.n_nodes}, not "
-                f"{n_clusters!r}. To get more, refit with n_clusters set."
-            )
-        nodes = self.node_labels_ if X is None else self._apply(X, _best_nodes)
-        table = torch.from_numpy(cut_tree(model.tree.cpu().numpy(), n_clusters))
-        home = nodes.device if isinstance(nodes, torch.Tensor) else None
-        return deliver(table, home)[nodes]
+        clusters = torch.from_numpy(cut_tree(model.tree.cpu().numpy(), self._level(n_clusters)))
+        if X is not None:
+            return self._labels(self._queries(X), clusters.to(model.tree.device))
+        labels = clusters[on_host(self.node_labels_)].masked_fill(on_host(self.labels_) < 0, -1)
+        return deliver(labels, home_of(self.labels_))
+
+    @host_default_device()
+    def recut(self, n_clusters: int) -> SMLSOMTorch:
+        """Return a new fitted estimator at another level, at once and without the rows.
+
+        Its labels are those of ``cut(n_clusters)``, and ``predict``, ``model_``, ``save`` and the
+        rest follow them. Its ``probabilities_`` count only each row's few best nodes.
+
+        Example:
+            >>> model = SMLSOMTorch(n_clusters=4).fit(torch.randn(200, 3))
+            >>> model.recut(2).n_clusters_, model.n_clusters_
+            (2, 4)
+        """
+        model, size = copy.deepcopy(self._fitted_model()), self._level(n_clusters)
+        evidence, twin = self._known_evidence("recut"), copy.copy(self)
+        twin.n_clusters, twin.model_ = size, model
+        if size == model.n_clusters:
+            return twin
+        device, home = model.tree.device, home_of(self.labels_)
+        model._cut(size)
+        closest = sorted(set(self.levels_) - {size}, key=lambda level: abs(math.log(level / size)))
+        kept = closest[1:] if len(closest) == MOST_LEVELS else closest
+        model.levels = torch.tensor(sorted([size, *kept])).to(device)
+        if not model.temperature.numel():  # So that each row keeps its node.
+            model.temperature = model.log_weights.new_ones(())
+        nodes, noise = on_host(self.node_labels_).to(device), (on_host(self.labels_) < 0).to(device)
+        confidence = evidence.shares(model.clusters, model.clusters[nodes]).masked_fill(noise, 0)
+        vars(twin).update(
+            cluster_results(model, evidence, nodes, noise, home),
+            probabilities_=deliver(confidence.to(model.log_weights.dtype), home),
+            cluster_ids_=deliver(torch.arange(size), home),
+            _next_id=size,
+        )
+        return twin
+
+    @host_default_device()
+    def summary(self) -> Summary:
+        """Return a table with a line for each cluster, largest first.
+
+        It prints as a table, in a notebook too, and ``pandas.DataFrame(summary)`` takes it. Its
+        columns are ``cluster``, ``size``, ``share``, ``spread`` (the root mean square distance of
+        a row from the centre), ``nearest`` (the cluster with the closest centre) and ``overlap``
+        (the mean probability that the cluster's rows belong to that one).
+
+        Example:
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
+            >>> SMLSOMTorch(n_clusters=3).fit(x).summary()["size"]
+            array([100, 100, 100])
+        """
+        model = self._fitted_model()
+        with full_precision(model.tree.device):
+            labels = on_host(self.labels_).to(model.tree.device)
+            return summarise(model, self._known_evidence("summary"), labels)
+
+    @property
+    @host_default_device()
+    def exemplars_(self) -> Output:
+        """(K, 5) indices of each cluster's most typical rows, best first; −1 where it has fewer."""
+        self._fitted_model()
+        self._known_evidence("exemplars_")
+        typicality = on_host(self.probabilities_) * (1 - on_host(self.outlier_scores_))
+        table = exemplars(on_host(self.labels_), typicality, self.n_clusters_)
+        return deliver(table, home_of(self.labels_))
+
+    @property
+    def linkage_(self) -> np.ndarray:
+        """The tree over the nodes, as a matrix that ``scipy.cluster.hierarchy`` accepts.
+
+        A join's height is log(M / k), for the k clusters that are left after it.
+        """
+        sides = linkage_pairs(self._fitted_model().tree.cpu().numpy())
+        size = len(sides) + 1
+        heights = np.log(size / np.arange(size - 1, 0, -1))
+        return np.column_stack([sides, heights, subtree_sums(sides, np.ones(size))[size:]])
 
     def _settings(self) -> Settings:
         return shrinking_settings(self.get_params())
@@ -152,8 +270,86 @@ class SMLSOMTorch(MapEstimator):
         return self._model_for(rows) if self.warm_start and self.__sklearn_is_fitted__() else None
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        return {**super()._results(fit, rows, seed), "_replay": Replay.of(fit.sample, None, seed)}
+        results = {
+            **super()._results(fit, rows, seed),
+            "_replay": Replay.of(fit.sample, None, seed),
+        }
+        return (
+            {**results, **self._ids_in(results)}
+            if self.warm_start and "labels_" in vars(self)
+            else results
+        )
 
+    def _batch_results(self, fit: Fit, rows: Rows, seed: int, n_batch: int) -> dict[str, Any]:
+        """Describe a fit on the memory and a batch, as far as rows go by the batch alone."""
+        results, first = super()._results(fit, rows, seed), len(rows) - n_batch
+        # The seed moves on with the stream, so that no position in it is always dropped.
+        seed = hash((seed, results["mdl_"])) % 2**63
+        results["_replay"] = Replay.of(rows, on_host(results["labels_"]), seed)
+        for name in ("labels_", "node_labels_", "probabilities_", "outlier_scores_"):
+            results[name] = results[name][first:]
+        evidence = results["_evidence"]
+        results["_evidence"] = evidence._replace(
+            rivals=evidence.rivals[first:], odds=evidence.odds[first:]
+        )
+        return results
 
-def _best_nodes(model: ClusterMap, x: torch.Tensor) -> torch.Tensor:
-    return model._decide(model._joint(*model._embed(x)))[1]
+    def _streamed_results(self, fit: Fit, batch: Rows, seed: int) -> dict[str, Any]:
+        results, (model, labelling, *_) = super()._results(fit, batch, seed), fit.result
+        evidence = results["_evidence"].of_all_streamed(model)
+        rows = labelling.placed.node, labelling.noise, batch.source.home
+        return {**results, **cluster_results(model, evidence, *rows), "_evidence": evidence}
+
+    def _sums_up(self, previous: ClusterMap, batch: Rows, settings: Settings) -> bool:
+        """Tell that the rows have outgrown the memory, but that the map's nodes stand for them."""
+        if not previous.gap.numel() or settings.method != "auto" or not suits(previous, settings):
+            return False
+        return float(previous.gap[1]) + batch.count > replay.CAPACITY or "_replay" not in vars(self)
+
+    def _memory(self) -> Replay:
+        if "_replay" not in vars(self):
+            raise ValueError(
+                "This model was saved with rows=False, so partial_fit has no earlier rows to go "
+                "on from. Use fit, with warm_start=True to keep cluster_ids_."
+            )
+        return self._replay
+
+    def _ids_in(self, results: dict[str, Any]) -> dict[str, Any]:
+        """Pass this fit's ids on to the clusters of the next."""
+        model = self.model_
+        if self._evidence is None:
+            centers, sizes = on_host(self.cluster_centers_), on_host(self.cluster_sizes_)
+            old = Landmarks(model, centers, torch.arange(len(sizes)), sizes)
+        else:
+            old = Landmarks.of(model, self._evidence)
+        new, ids = Landmarks.of(results["model_"], results["_evidence"]), on_host(self.cluster_ids_)
+        kept = model.n_nodes == new.model.n_nodes and torch.equal(
+            model.log_weights.cpu(), new.model.log_weights.cpu()
+        )
+        if not (
+            kept
+            and torch.equal(model.clusters.cpu(), new.model.clusters.cpu())
+            and len(results["history_"]) == 1
+        ):
+            ids = lasting_ids(old, new, ids, self._next_id)
+        next_id = max(self._next_id, int(ids.max()) + 1)
+        return {"cluster_ids_": deliver(ids, home_of(results["labels_"])), "_next_id": next_id}
+
+    def _level(self, n_clusters: Any) -> int:
+        if isinstance(n_clusters, Integral) and 1 <= int(n_clusters) <= self._finest:
+            return int(n_clusters)
+        limit = f"n_nodes_ = {self._finest}"
+        if self._finest < self.n_nodes_:
+            limit = f"{self._finest}, the most that min_cluster_size and noise allow"
+        raise ValueError(
+            f"n_clusters must be an integer from 1 to {limit}, not {n_clusters!r}. To get more, "
+            "refit with n_clusters set."
+        )
+
+    def _known_evidence(self, wanted: str) -> Evidence:
+        if self._evidence is None:
+            raise type(not_fitted(self))(
+                f"{wanted} needs what version 0.1.0 did not save of a fit. Call fit again, or use "
+                "cut, which works on any model."
+            )
+        return self._evidence

@@ -1,4 +1,4 @@
-"""The saved-model file: format 1.
+"""The saved-model file: format 2, and the way from format 1 to it.
 
 It is a dictionary of tensors and plain Python values, described in ``docs/saving.md``.
 """
@@ -18,23 +18,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import host_default_device, widest_float
+from smlsom_torch._numerics import host_default_device
 from smlsom_torch.data.checks import check_device
 from smlsom_torch.data.replay import Replay
-from smlsom_torch.families import Family
+from smlsom_torch.estimator.results import Evidence, deliver, home_of, on_host
+from smlsom_torch.families import Family, name_of
 from smlsom_torch.model import ClusterMap
 
 E = TypeVar("E")
 
 MAGIC = "smlsom_torch"
-VERSION = 1
-_ARRAYS = ("labels_", "node_labels_", "cluster_centers_")
-_VALUES = ("n_clusters_", "n_nodes_", "n_features_in_", "mdl_", "history_", "_seed")
+VERSION = 2
+_ARRAYS = (
+    *("labels_", "node_labels_", "cluster_centers_", "cluster_sizes_", "cluster_ids_"),
+    *("probabilities_", "outlier_scores_"),
+)
+_VALUES = (
+    *("n_clusters_", "n_nodes_", "n_features_in_", "mdl_", "history_", "levels_"),
+    *("_seed", "_finest", "_next_id"),
+)
+_FITTED = (*_ARRAYS, *_VALUES, "model_", "feature_names_in_", "_replay", "_evidence")
 
 
-def save(estimator: Any, path: str | os.PathLike[str]) -> None:
+def save(estimator: Any, path: str | os.PathLike[str], rows: bool) -> None:
     """Write beside ``path``, then rename, so that a failure leaves the old file whole."""
-    contents = pack(estimator)
+    contents = pack(estimator, rows)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it.")
@@ -52,18 +60,19 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
 
 
 @host_default_device()
-def pack(estimator: Any) -> dict[str, Any]:
+def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
     """Describe a fitted estimator in what ``torch.load(weights_only=True)`` reads."""
-    replay = getattr(estimator, "_replay", None)
+    replay, evidence = getattr(estimator, "_replay", None) if rows else None, estimator._evidence
     return {
         "format": MAGIC,
         "version": VERSION,
-        "estimator": "MLSOM" if replay is None else "SMLSOMTorch",
+        "estimator": "SMLSOMTorch" if hasattr(estimator, "partial_fit") else "MLSOM",
         "arguments": {name: _plain(name, value) for name, value in estimator.get_params().items()},
         "model": {name: value.cpu() for name, value in estimator.model_.state_dict().items()},
         "arrays": {
-            name: torch.as_tensor(getattr(estimator, name)).cpu().clone() for name in _ARRAYS
+            name: on_host(v).clone() for name, v in vars(estimator).items() if name in _ARRAYS
         },
+        "evidence": None if evidence is None else [part.cpu() for part in evidence],
         "as_numpy": not isinstance(estimator.labels_, Tensor),
         "values": {name: getattr(estimator, name) for name in _VALUES},
         "columns": [str(name) for name in getattr(estimator, "feature_names_in_", [])],
@@ -79,12 +88,7 @@ def load(
     contents = _read(path)
     if not isinstance(contents, dict) or contents.get("format") != MAGIC:
         raise _foreign(path)
-    version = contents.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, from a newer smlsom_torch; this one reads up "
-            f"to {VERSION}. Upgrade smlsom_torch."
-        )
+    _check_version(contents, path)
     try:
         if contents["estimator"] not in [base.__name__ for base in kind.__mro__]:
             raise ValueError(f"{path} holds an {contents['estimator']}. Use that class's load.")
@@ -99,32 +103,94 @@ def _unpack(
     arguments = dict(contents["arguments"])
     if device is not None:
         arguments["device"] = str(device)
-    try:
-        device = check_device(arguments["device"] or "cpu")
-    except (RuntimeError, ValueError):
+    device = _present(arguments["device"] or "cpu")
+    if device is None:
         arguments["device"], device = None, torch.device("cpu")
     family = family() if isinstance(family, type) else family
     if arguments["family"] is None:
         arguments["family"] = family
+    estimator = kind(**arguments)
+    vars(estimator).update(_fitted_state(contents, device, family))
+    return estimator
 
+
+def _fitted_state(
+    contents: dict[str, Any], device: torch.device, family: Family | None
+) -> dict[str, Any]:
     def place(tensor: Tensor) -> Tensor:
-        return (tensor.to(widest_float(device)) if tensor.dtype == torch.float64 else tensor).to(
-            device
-        )
+        return deliver(tensor, device)
 
     model = ClusterMap(family).to(device)
     model.load_state_dict({name: place(value) for name, value in contents["model"].items()})
-    estimator = kind(**arguments)
-    state = vars(estimator)
-    state.update({name: contents["values"][name] for name in _VALUES}, model_=model)
-    for name in _ARRAYS:
-        value = contents["arrays"][name]
-        state[name] = value.numpy() if contents["as_numpy"] else place(value)
+    home = None if contents["as_numpy"] else device
+    state = {name: deliver(value, home) for name, value in contents["arrays"].items()}
+    state.update(contents["values"], model_=model)
     if contents["columns"]:
         state["feature_names_in_"] = np.array(contents["columns"], dtype=object)
     if contents["replay"] is not None:
         state["_replay"] = Replay(*contents["replay"])
-    return estimator
+    if contents["version"] == 1:
+        return _upgraded(state)
+    evidence = contents["evidence"]
+    return {**state, "_evidence": evidence and Evidence(*map(place, evidence))}
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Add to the attributes of format 1 the later ones that follow from them."""
+    size, home = state["n_clusters_"], home_of(state["labels_"])
+    return {
+        **state,
+        "cluster_sizes_": deliver(on_host(state["labels_"]).bincount(minlength=size), home),
+        "cluster_ids_": deliver(torch.arange(size), home),
+        "levels_": [size],
+        "_evidence": None,
+        "_finest": state["n_nodes_"],
+        "_next_id": size,
+    }
+
+
+@host_default_device()
+def pickled(estimator: Any) -> dict[str, Any]:
+    """Return a state that holds the fit in the versioned format, and the rest as it is."""
+    state = vars(estimator)
+    if "labels_" not in state:
+        return dict(state)
+    model, home = estimator.model_, home_of(estimator.labels_)
+    own = model.family if name_of(model.family).startswith("custom:") else None
+    places = str(model.log_weights.device), home and str(home)
+    others = {name: value for name, value in state.items() if name not in _FITTED}
+    return {**others, "_packed": (pack(estimator), own, *places)}
+
+
+@host_default_device()
+def unpickled(state: dict[str, Any]) -> dict[str, Any]:
+    """Undo :func:`pickled`, or bring up to date the attributes that version 0.1.0 pickled."""
+    if "_packed" not in state:
+        return _upgraded(state) if "labels_" in state else state
+    others = dict(state)
+    contents, family, device, home = others.pop("_packed")
+    _check_version(contents, "This pickle")
+    fitted = _fitted_state(contents, _present(device) or torch.device("cpu"), family)
+    if home:
+        place = _present(home) or torch.device("cpu")
+        fitted.update({name: deliver(value, place) for name, value in contents["arrays"].items()})
+    return {**others, **fitted}
+
+
+def _present(device: Any) -> torch.device | None:
+    try:
+        return check_device(device)
+    except (RuntimeError, ValueError):
+        return None
+
+
+def _check_version(contents: dict[str, Any], origin: object) -> None:
+    version = contents.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{origin} has format version {version}, from a newer smlsom_torch; this one reads "
+            f"up to {VERSION}. Upgrade smlsom_torch."
+        )
 
 
 def _read(path: str | os.PathLike[str]) -> Any:

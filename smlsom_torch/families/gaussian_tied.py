@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -32,12 +34,20 @@ class TiedGaussian(Gaussian):
         return {"mean": _means(stats), "whitener": invert(factor)}
 
     def score(self, x: Tensor) -> Tensor:
-        x, mean = x @ self.whitener.T, self.mean @ self.whitener.T
-        # Two more columns carry the terms of one row and of one node through the same product.
-        row = x.square().sum(1, keepdim=True) / -2
+        return self.make_scorer()[0](x)
+
+    def make_scorer(self) -> tuple[Callable[[Tensor], Tensor], int]:
+        mean = self.mean @ self.whitener.T
         node = log_determinant(self.whitener) - mean.square().sum(1, keepdim=True) / 2
-        left = torch.cat([x, row, torch.ones_like(row)], 1)
-        return left @ torch.cat([mean, torch.ones_like(node), node], 1).T
+        right = torch.cat([mean, torch.ones_like(node), node], 1).T
+
+        def score(x: Tensor) -> Tensor:
+            # Two more columns carry the terms of one row and of one node through the same product.
+            x = x @ self.whitener.T
+            row = x.square().sum(1, keepdim=True) / -2
+            return torch.cat([x, row, torch.ones_like(row)], 1) @ right
+
+        return score, len(mean)
 
     def degrees_of_freedom(self, n_nodes: int) -> int:
         d = self.mean.shape[1]

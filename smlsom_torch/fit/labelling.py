@@ -2,69 +2,71 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum, log_sum, to_host
+from smlsom_torch._numerics import group_sum, to_host
+from smlsom_torch._rows import scaled_rows, squared_lengths
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.placing import Placed, Placer
 from smlsom_torch.som.deletion import classification_penalty, mixture_penalty
 
 
-@dataclass(frozen=True)
-class Labelling:
-    """This rank's (N,) nodes and log densities, with what all ranks' rows say of the map.
+class Labelling(NamedTuple):
+    """What a map says of this rank's rows, and all ranks' rows of the map.
 
     Attributes:
-        wins: (M,) on the host, the weight of each node's rows.
-        centers: (K, D) means of the clusters' rows, in the input's space.
+        noise: (N,) whether each row is noise.
+        wins: (M,) on the host, the weight of each node's rows, noise included.
+        sizes, sums, squares: Each node's (M,) weight of rows that are no noise, their (M, D) sum
+            when standardised, sparse if they are, and the (M,) sum of their squared lengths.
     """
 
-    nodes: Tensor
-    densities: Tensor
+    placed: Placed
+    noise: Tensor
     wins: np.ndarray
-    centers: Tensor
+    sizes: Tensor
+    sums: Tensor
+    squares: Tensor
     mdl: float
 
 
-def label(model: ClusterMap, rows: Rows, as_mixture: bool) -> Labelling:
+def label(
+    model: ClusterMap, rows: Rows, as_mixture: bool, advance: Callable[[int, int], None]
+) -> Labelling:
     """Give every row its node, and measure the map on all of them."""
-    projection, nodes, densities = model.projection, [], []
-    wins = torch.zeros(model.n_nodes, dtype=rows.wide, device=rows.device)
-    sums = wins.new_zeros(model.n_clusters, rows.source.shape[1])
-    likelihood = wins.new_zeros(1)
-    for x, weights in model_blocks(model, rows):
-        scaled, z = model._embed(x)
-        joint = model._joint(scaled, z)
-        cluster, node = model._decide(joint)
-        nodes.append(node)
+    placer, size, parts = Placer(model, details=True), model.n_nodes, []
+    tally = torch.zeros(size, 4, dtype=rows.wide, device=rows.device)
+    sums: Tensor | None = None
+    for scaled, z, weights in placer.chunks(rows):
+        placed = placer.place(scaled, z)
+        parts.append(placed)
+        kept = weights.masked_fill(placer.is_noise(placed), 0)
         # The paper codes a row with its own node alone, and its label at log M.
-        density = (
-            log_sum(joint)
-            if as_mixture
-            else joint.gather(1, node[:, None])[:, 0] - model.log_weights[node]
+        likelihood = placed.density if as_mixture else -placed.misfit
+        terms = torch.stack(
+            [weights, weights * likelihood, kept, kept * squared_lengths(scaled)], 1
         )
-        densities.append(density + model._log_base(scaled, z))
-        likelihood += (densities[-1] * weights).sum(dtype=rows.wide)
-        wins += group_sum(weights, node, model.n_nodes)
-        weighted = scaled if rows.weights is None else scaled * weights[:, None]
-        sums += group_sum(weighted, cluster, model.n_clusters)
-    tally, sums = rows.ranks.sum_each(torch.cat([likelihood, wins]), sums)
-    sizes = tally[1:] @ model.membership.to(rows.wide)
-    centers = (sums / sizes.clamp(min=1e-30)[:, None]).to(rows.dtype)
-    if projection.center.numel():
-        centers = (centers * projection.scale + projection.center).nan_to_num()
-    read = to_host(tally)
+        tally += group_sum(terms.to(rows.wide), placed.node, size)
+        if rows.weights is not None or model.noise_fences.numel():
+            scaled = scaled_rows(scaled, kept)
+        if sums is None or sums.is_sparse:
+            part = group_sum(scaled, placed.node, size)
+            sums = part if sums is None else (sums + part).coalesce()
+        else:
+            sums.index_add_(0, placed.node, scaled)
+        advance(len(z), size)
+    assert sums is not None
+    tally = rows.ranks.sum(tally)
+    if rows.ranks.size > 1:
+        sums = rows.ranks.sum(sums.to_dense())
+    wins, likelihoods = to_host(tally[:, :2]).T
     penalty = mixture_penalty if as_mixture else classification_penalty
-    mdl = penalty(model.family, model.n_nodes, rows.total) - float(read[0])
-    return Labelling(torch.cat(nodes), torch.cat(densities), read[1:], centers, mdl)
-
-
-def model_blocks(model: ClusterMap, rows: Rows) -> Iterator[tuple[Tensor, ...]]:
-    """Split rows alike for a fit and a prediction, so that both round alike."""
-    for chunk in rows:
-        yield from blocks(model._row_width(), *chunk)
+    mdl = penalty(model.family, size, rows.total) - float(likelihoods.sum())
+    placed = Placed(*map(torch.cat, zip(*parts, strict=True)))
+    return Labelling(placed, placer.is_noise(placed), wins, tally[:, 2], sums, tally[:, 3], mdl)

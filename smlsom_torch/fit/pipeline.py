@@ -1,62 +1,38 @@
-"""A whole fit: prepare the rows, train, refine, and label."""
+"""The order of a fit: sample, search, refine, label; or go on from the last map."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypedDict
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from tqdm.auto import tqdm
 
-from smlsom_torch.auto.search import Search
-from smlsom_torch.auto.stragglers import with_stragglers
+from smlsom_torch.auto import constants, groups
+from smlsom_torch.auto.missed import with_missed_rows
+from smlsom_torch.auto.search import Search, conclude_groups
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.data.sources import Sparse, Stream
-from smlsom_torch.fit import budget, sizing
-from smlsom_torch.fit.draft import Draft
-from smlsom_torch.fit.labelling import Labelling, label
-from smlsom_torch.fit.warm import carry_over
+from smlsom_torch.fit import warm
+from smlsom_torch.fit.building import with_atoms
+from smlsom_torch.fit.finishing import Finished, finish
+from smlsom_torch.fit.labelling import label
+from smlsom_torch.fit.published import fit_published
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.paper.mlsom import fit_fixed
-from smlsom_torch.paper.shrinking import fit_shrinking
-from smlsom_torch.prepare.preparation import DIMENSIONS, SAMPLE_ROWS, Prepared, prepare
+from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.progress import Cycle, Progress
 from smlsom_torch.settings import Settings
-from smlsom_torch.som.context import Context
+from smlsom_torch.som import budget
+from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.em import refine
-from smlsom_torch.som.lattice import lattice_shape
-from smlsom_torch.som.state import Map, Outcome, Warm
-
-#: Is shown the map at the end of each cycle.
-Observer = Callable[[Map, Prepared], None]
-#: Fits one map, from the last fit's nodes if there are any.
-Method = Callable[[Warm | None], Outcome]
 
 
-class Cycle(TypedDict):
-    """One record of ``history_``."""
+class Fit(NamedTuple):
+    """All that a fit yields. From the bounded ``sample`` of its rows, ``partial_fit`` can go on."""
 
-    n_nodes: int
-    n_links: int
-    mdl: float
-
-
-@dataclass(frozen=True)
-class Fit:
-    """All that a fit yields.
-
-    Attributes:
-        sample: A bounded sample of this rank's rows, from which ``partial_fit`` can go on.
-        advice: Warnings for the user.
-    """
-
-    model: ClusterMap
-    labelling: Labelling
+    result: Finished
     history: list[Cycle]
     sample: Rows
-    advice: list[str]
 
 
 def fit_map(
@@ -64,146 +40,145 @@ def fit_map(
     settings: Settings,
     seed: int,
     previous: ClusterMap | None = None,
-    observe: Observer | None = None,
+    observe: Callable[[Snapshot], None] | None = None,
 ) -> Fit:
-    """Fit a map to ``rows``, starting from the ``previous`` one if there is one."""
+    """Fit a map to ``rows``, starting from the ``previous`` one where that helps."""
+    _check_request(rows, settings)
+    with closing(_Run(rows, settings, seed, observe)) as run:
+        sample = run.draw(max(constants.SAMPLE_ROWS, 16 * (settings.n_nodes or 2 * settings.least)))
+        result = run.follow(previous) if previous and settings.method == "auto" else None
+        if result is None:
+            result = run.search(sample, previous)
+        return Fit(result, run.progress.history, sample)
+
+
+def extend_groups(batch: Rows, settings: Settings, seed: int, previous: ClusterMap) -> Fit:
+    """Pass one more batch through a map of tight groups, whose nodes sum up all earlier rows."""
+    with closing(_Run(batch, settings, seed, None)) as run:
+        gap, n_seen = previous.gap.tolist()
+        means, sizes = previous.family.get_buffer("mean"), previous.log_weights.exp() * n_seen
+        stats = groups.statistics_of(means, sizes)
+        stats[:, 1] += sizes * previous.spreads
+        projected = replace(batch.normalised(), transform=previous.projection)
+        grown = groups.absorb(stats, projected, gap, run.progress.passing(batch, "grouping"))
+        stats = batch.ranks.from_first(lambda: groups.join_groups(grown, gap)[0], batch.device)
+        draft = conclude_groups(stats, gap, previous.projection, run.searcher(batch))
+        result = finish(draft, batch, batch, settings, run.progress, n_seen + batch.count)
+        return Fit(result, run.progress.history, batch)
+
+
+class _Run:
+    """The state that the steps of one fit share."""
+
+    def __init__(
+        self, rows: Rows, settings: Settings, seed: int, observe: Callable[[Snapshot], None] | None
+    ) -> None:
+        ranks = rows.ranks
+        self.rows, self.settings = rows, settings
+        self.generator = torch.Generator().manual_seed((seed + 0x9E3779B1 * ranks.rank) % 2**63)
+        self.available = min(ranks.exchange(budget.bytes_available(rows.device)))
+        self.progress = Progress(settings.verbose and not ranks.rank, observe)
+
+    def close(self) -> None:
+        self.progress.close()
+
+    def draw(self, size: int) -> Rows:
+        return self.rows.sample(size, self.generator).normalised()
+
+    def searcher(self, sample: Rows) -> Search:
+        return Search(
+            self.rows, sample, self.settings, self.generator, self.progress, self.available
+        )
+
+    def follow(self, previous: ClusterMap) -> Finished | None:
+        """Keep the last map, if the rows have hardly changed."""
+        rows, settings = self.rows, self.settings
+        if not warm.suits(previous, settings) or not (model := warm.realigned(previous, rows)):
+            return None
+        labelling = label(model, rows, True, self.progress.passing(rows, "labelling"))
+        if not warm.still_serves(model, labelling, rows):
+            return None
+        cycle = Cycle(n_nodes=model.n_nodes, n_links=len(model.edges), mdl=labelling.mdl)
+        self.progress.history.append(cycle)
+        return Finished(model, labelling, [], model.n_nodes)
+
+    def search(self, sample: Rows, previous: ClusterMap | None) -> Finished:
+        """Search on the sample, and again on a larger one if it proves too small."""
+        rows, settings = self.rows, self.settings
+        draft, prepared = self._best_draft(sample, previous)
+        if settings.method != "auto":
+            return finish(draft, rows, sample, settings, self.progress)
+        while _is_thin(draft, sample, rows) and sample.count < constants.MOST_SAMPLE_ROWS:
+            sample = self.draw(min(4 * sample.count, constants.MOST_SAMPLE_ROWS))
+            draft, prepared = self._best_draft(sample, None)
+        result = finish(draft, rows, sample, settings, self.progress)
+        density = result.labelling.placed.density
+        if not draft.gap and (enlarged := with_missed_rows(sample, rows, density)):
+            draft, prepared = self._best_draft(enlarged, None)
+            result = finish(draft, rows, enlarged, settings, self.progress)
+        if _is_thin(draft, sample, rows):
+            result.advice.append(
+                f"The search saw {sample.count} rows, too few for their {draft.n_clusters} "
+                "clusters. There may be more. Raise map_size: the sample has 16 rows a node."
+            )
+        model, labelling = result.model, result.labelling
+        if model.family.shared_buffer_names and not labelling.sums.is_sparse:
+            model.footing = rows.ranks.agree(warm.footing(model, labelling, rows.count))
+        return result
+
+    def _best_draft(self, sample: Rows, previous: ClusterMap | None) -> tuple[Draft, Prepared]:
+        """Run the method ``n_init`` times, keep the shortest description, and refine it."""
+        settings, progress, runs = self.settings, self.progress, []
+        if settings.method != "auto":
+            arguments = self.generator, progress, self.available, previous
+            draft, prepared = fit_published(self.rows, sample, settings, *arguments)
+        else:
+            for _ in range(settings.n_init):
+                progress.history = []
+                draft, prepared = self.searcher(sample).run()
+                mdl = 0.0
+                if settings.n_init > 1:
+                    silent = Progress(False)
+                    mdl = finish(
+                        with_atoms(draft, prepared), sample, sample, settings, silent
+                    ).labelling.mdl
+                runs.append((mdl, draft, prepared, progress.history))
+            _, draft, prepared, progress.history = min(runs, key=lambda run: run[0])
+        if settings.em_steps and not draft.gap:
+            family = draft.family
+            if not family.is_regularised and settings.method == "auto":
+                family = family.prepared_for(prepared.rows, True, prepared.noise).with_parameters(
+                    dict(family.named_buffers())
+                )
+            family, log_weights = refine(
+                family, draft.log_weights, prepared.rows, settings.em_steps
+            )
+            draft = replace(draft, family=family, log_weights=log_weights)
+        return with_atoms(draft, prepared), prepared
+
+
+def _is_thin(draft: Draft, sample: Rows, rows: Rows) -> bool:
+    """Tell that the sample left out rows, and has too few for each cluster to show."""
+    few = sample.count < constants.ROWS_A_CLUSTER * draft.n_clusters
+    return few and sample.count < rows.count and not draft.gap
+
+
+def _check_request(rows: Rows, settings: Settings) -> None:
     if settings.least > rows.count:
         raise ValueError(
             f"n_clusters asks for {settings.least} clusters of {rows.count} rows. Lower it."
         )
-    with rows.ranks.fail_together():
-        if settings.family is None and isinstance(rows.source, Sparse):
-            raise ValueError(
-                "X is sparse, but Gaussian nodes centre their rows, which makes them dense. Use "
-                'a count family such as family="multinomial", or pass dense rows.'
-            )
-    generator = torch.Generator().manual_seed((seed + 0x9E3779B1 * rows.ranks.rank) % 2**63)
-    available = min(rows.ranks.exchange(budget.bytes_available(rows.device)))
-    _check_request(rows, settings, available)
-    sample = rows.sample(_sample_size(settings), generator).normalised()
-    fit = partial(_fit_sample, rows, settings, generator, available, observe)
-    first = fit(sample, previous)
-    if settings.method != "auto":
-        return first
-    enlarged = with_stragglers(sample, rows, first.labelling.densities)
-    if enlarged is None:
-        return first
-    second = fit(enlarged, first.model)
-    return replace(second, history=first.history + second.history)
-
-
-def _fit_sample(
-    rows: Rows,
-    settings: Settings,
-    generator: torch.Generator,
-    available: float,
-    observe: Observer | None,
-    sample: Rows,
-    previous: ClusterMap | None,
-) -> Fit:
-    prepared = prepare(rows, sample, settings, generator)
-    history: list[Cycle] = []
-
-    with tqdm(
-        unit="cycle", desc="SMLSOM", disable=not settings.verbose or rows.ranks.rank > 0
-    ) as bar:
-
-        def report(state: Map) -> None:
-            history.append(
-                Cycle(n_nodes=len(state), n_links=int(state.links.sum()) // 2, mdl=float(state.mdl))
-            )
-            bar.set_postfix(nodes=len(state), mdl=f"{state.mdl:.1f}", refresh=False)
-            bar.update()
-            if observe is not None:
-                observe(state, prepared)
-
-        context, method = _choose_method(prepared, settings, generator, report, available)
-        runs: list[tuple[Outcome, list[Cycle]]] = []
-        for run in range(settings.n_init):
-            history = []
-            warm = _carry_over(previous, prepared, context) if previous and not run else None
-            runs.append((method(warm), history))
-    outcome, history = min(runs, key=lambda run: run[0].state.mdl)
-
-    draft = Draft.of(outcome)
-    if settings.em_steps:
-        family, log_weights = refine(
-            draft.family, draft.log_weights, prepared.rows, settings.em_steps
+    if settings.least * settings.min_cluster_size > rows.total and settings.min_cluster_size > 1:
+        raise ValueError(
+            f"min_cluster_size={settings.min_cluster_size} leaves no room for {settings.least} "
+            f"cluster{'s' * (settings.least > 1)} in rows of weight {rows.total:g}. Lower it."
         )
-        draft = replace(draft, family=family, log_weights=log_weights)
-    model, labelling = _label_all(
-        draft.with_atoms(prepared, outcome.state.stats), prepared, rows, settings
-    )
-    advice = [outcome.advice] if outcome.advice else []
-    if model.n_clusters < settings.least:
-        advice.append(
-            f"The rows support only {model.n_clusters} clusters, not {settings.least}. "
-            "Lower n_clusters, or raise map_size."
+    if (
+        settings.family is None
+        and rows.source.sparse
+        and not (settings.method == "auto" and settings.reduce)
+    ):
+        raise ValueError(
+            "X is sparse, but these arguments would centre its rows, which makes them dense. Leave "
+            'method and reduce at "auto", use a count family, or pass dense rows.'
         )
-    return Fit(model, labelling, history, sample, advice)
-
-
-def _sample_size(settings: Settings) -> int:
-    """Leave a map that the user has sized sixteen rows a node."""
-    n_nodes = lattice_shape(settings.map_size or 2 * settings.least)[1]
-    return max(SAMPLE_ROWS, 16 * n_nodes)
-
-
-def _check_request(rows: Rows, settings: Settings, available: float) -> None:
-    n_rows = min(rows.count, _sample_size(settings)) if settings.method == "auto" else rows.count
-    kept = DIMENSIONS if settings.reduce == "auto" else settings.reduce
-    width = min(rows.source.shape[1], kept or rows.source.shape[1])
-    n_nodes = lattice_shape(sizing.choose_size(settings, n_rows))[1]
-    budget.check_memory(
-        sizing.choose_families(settings, n_rows, width)[-1], n_nodes, width, available
-    )
-
-
-def _choose_method(
-    prepared: Prepared,
-    settings: Settings,
-    generator: torch.Generator,
-    report: Callable[[Map], None],
-    available: float,
-) -> tuple[Context, Method]:
-    rows, projection = prepared.rows, prepared.projection
-    width = projection.basis.shape[1] if projection.basis.numel() else rows.source.shape[1]
-    families = [
-        kind.prepared_for(rows, settings.method == "auto", prepared.noise)
-        for kind in sizing.choose_families(settings, rows.count, width)
-    ]
-    family = families[0]
-    pool = _project(prepared) if isinstance(rows.source, Stream) else rows
-    size = sizing.choose_size(settings, rows.count)
-    offset = -float(projection.scale.log().sum())
-    context = Context(family, rows, pool, size, offset, settings, generator, report)
-    if settings.method != "auto":
-        return context, partial(fit_fixed if settings.method == "fixed" else fit_shrinking, context)
-    capacity = sizing.choose_capacity(settings, lattice_shape(size)[1], rows.count)
-    while capacity > 1 and budget.bytes_needed(families[-1], capacity, width) > available:
-        capacity = capacity * 3 // 4
-    return context, Search(context, capacity, families[1] if len(families) > 1 else None).fit
-
-
-def _project(prepared: Prepared) -> Rows:
-    return replace(prepared.sample, transform=prepared.projection).resident()
-
-
-def _carry_over(previous: ClusterMap, prepared: Prepared, context: Context) -> Warm:
-    projected = prepared.rows if context.settings.method == "auto" else _project(prepared)
-    return carry_over(previous, prepared, projected, context.family)
-
-
-def _label_all(
-    draft: Draft, prepared: Prepared, rows: Rows, settings: Settings
-) -> tuple[ClusterMap, Labelling]:
-    """Label every row, with no cluster or node left empty unless the map is fixed."""
-    n_atoms = 0 if draft.atoms is None else len(draft.atoms)
-    while True:
-        draft = draft.bounded(settings.least, settings.most)
-        model = draft.build(prepared)
-        labelling = label(model, rows, as_mixture=settings.method == "auto")
-        keep = (labelling.wins > 0) | (np.arange(model.n_nodes) >= model.n_nodes - n_atoms)
-        if keep.all() or settings.method == "fixed":
-            return model, labelling
-        draft = draft.keeping(keep)

@@ -12,11 +12,11 @@ from smlsom_torch.som.context import Context
 from smlsom_torch.som.divergence_tree import divergence_tree
 from smlsom_torch.som.growth import grow
 from smlsom_torch.som.start import start_map
-from smlsom_torch.som.state import Map, Outcome, Warm
+from smlsom_torch.som.state import Map, Outcome
 from smlsom_torch.som.sweep import run_sweep
 
 
-def fit_fixed(context: Context, warm: Warm | None = None) -> Outcome:
+def fit_fixed(context: Context, warm: Map | None = None) -> Outcome:
     """Sweep once, then estimate each node from the rows that it wins."""
     state, rows = run_sweep(context, first_map(context, warm)), context.rows
     stats = statistics(state.family, assign(state.family, rows), len(state), rows)
@@ -27,10 +27,10 @@ def fit_fixed(context: Context, warm: Warm | None = None) -> Outcome:
     return conclude(context, state)
 
 
-def first_map(context: Context, warm: Warm | None) -> Map:
+def first_map(context: Context, warm: Map | None) -> Map:
     """Lay out a new lattice, or grow the last fit's map back to that size."""
     if warm is not None:
-        return grow(warm.state, context.pool, context.n_start - len(warm.state), context.generator)
+        return grow(warm, context.pool, context.n_start - len(warm), context.generator)
     return start_map(
         context.family, context.rows, context.size, context.settings, context.generator
     )

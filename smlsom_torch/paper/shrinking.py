@@ -15,7 +15,7 @@ from smlsom_torch.som import deletion
 from smlsom_torch.som.assignment import Held, Pass, assign, statistics
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.links import cut_links, weakness
-from smlsom_torch.som.state import Map, Outcome, Warm
+from smlsom_torch.som.state import Map, Outcome
 from smlsom_torch.som.sweep import run_sweep
 
 #: The most reassignments after the last cycle.
@@ -25,7 +25,7 @@ FINAL_STEPS = 5
 WORSE_A_ROW, WORSE_IN_ALL = 0.02, 10.0
 
 
-def fit_shrinking(context: Context, warm: Warm | None = None) -> Outcome:
+def fit_shrinking(context: Context, warm: Map | None = None) -> Outcome:
     """Run cycles until the map no longer changes."""
     state, best = first_map(context, warm), None
     while True:

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from smlsom_torch._numerics import full_precision, host_default_device
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.estimator.smlsom import _best_nodes
 from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.som.state import Map
+from smlsom_torch.placing import Placer
+from smlsom_torch.som.draft import Snapshot
 
 #: More points than this only make a picture slow.
 MOST_POINTS = 10_000
@@ -33,7 +32,7 @@ class Frame:
     @classmethod
     def of(cls, model: ClusterMap, x: Tensor) -> Frame:
         with full_precision(x.device):
-            return cls(host(_best_nodes(model, x)), host(model.links) > 0)
+            return cls(host(Placer(model).place(*model._embed(x)).node), host(model.links) > 0)
 
 
 def host(values: Any) -> np.ndarray:
@@ -42,7 +41,7 @@ def host(values: Any) -> np.ndarray:
 
 def node_clusters(model: ClusterMap) -> np.ndarray:
     """Return the (M,) cluster of each node."""
-    return host(model.membership.argmax(1))
+    return host(model.clusters)
 
 
 @host_default_device()
@@ -70,14 +69,14 @@ def replay(
     twin = copy.copy(estimator)
     vars(twin).update(random_state=0, distributed=False, verbose=False)
     settings, rows, _ = twin._read(X, sample_weight)
-    seen: dict[tuple[int, int, float], tuple[Map, Prepared]] = {}
+    seen: dict[tuple[int, int, float], Snapshot] = {}
 
-    def observe(state: Map, prepared: Prepared) -> None:
-        seen[len(state), int(state.links.sum()) // 2, float(state.mdl)] = state, prepared
+    def observe(snapshot: Snapshot) -> None:
+        seen[snapshot[:3]] = snapshot
 
     with full_precision(rows.device):
         fit = fit_map(rows, settings, estimator._seed, observe=observe)
-        if not np.isclose(fit.labelling.mdl, estimator.mdl_, rtol=1e-4):
+        if not np.isclose(fit.result.labelling.mdl, estimator.mdl_, rtol=1e-4):
             warnings.warn(
                 "The fit did not repeat, so the cycles shown are those of another run. Pass the "
                 "rows and weights of a fit that had no warm start.",
@@ -90,11 +89,11 @@ def replay(
             last = int(np.argmin([cycle["mdl"] for cycle in history]))
         frames = {}
         for i in np.linspace(0, last, min(most, last + 1)).round().astype(int).tolist():
-            state, prepared = seen[history[i]["n_nodes"], history[i]["n_links"], history[i]["mdl"]]
-            scores = state.family.score(prepared.projection(x.to(rows.device, rows.dtype)))
-            if settings.method == "auto":
-                scores = scores + state.log_weights
-            frames[i + 1] = Frame(host(scores.argmax(1)), state.links)
+            shown = seen[history[i]["n_nodes"], history[i]["n_links"], history[i]["mdl"]]
+            links = np.zeros((shown.n_nodes, shown.n_nodes), dtype=bool)
+            links[tuple(shown.links().T)] = True
+            nodes = shown.nodes_of(x.to(rows.device, rows.dtype))
+            frames[i + 1] = Frame(host(nodes), links | links.T)
     return frames
 
 

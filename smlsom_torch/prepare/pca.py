@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from smlsom_torch._rows import sparse_product, squared_lengths, with_values
 from smlsom_torch.data.rows import Rows
 
 #: Up to this width the covariance matrix is cheaper than subspace iteration.
@@ -53,3 +54,22 @@ def principal_axes(rows: Rows, k: int) -> Axes:
     variances, directions = variances.flip(0)[:k].clamp(min=0), directions.flip(1)[:, :k]
     signs = directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
     return Axes(mean, variances, directions * signs, total)
+
+
+def sparse_axes(rows: Rows, k: int) -> Axes:
+    """Find the ``k`` leading right singular vectors of sparse rows, by subspace iteration."""
+    width, generator = rows.source.shape[1], torch.Generator().manual_seed(0)
+    chunks = [with_values(x, x.values() * (w / rows.total).sqrt()[x.indices()[0]]) for x, w in rows]
+    transposed = [x.t().coalesce() for x in chunks]
+    image = torch.randn(width, min(width, k + 16), generator=generator)
+    for _ in range(4):
+        span = torch.linalg.qr(image).Q
+        placed = span.to(rows.dtype).contiguous().to(rows.device)
+        pairs = zip(chunks, transposed, strict=True)
+        image = (
+            rows.add(sparse_product(t, sparse_product(x, placed)) for x, t in pairs).cpu().float()
+        )
+    variances, rotation = torch.linalg.eigh((span.T @ image).double())
+    total = float(rows.add(squared_lengths(x).sum() for x in chunks))
+    directions = span @ rotation.flip(1)[:, :k].float()
+    return Axes(image.new_zeros(width), variances.flip(0)[:k].clamp(min=0), directions, total)

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from smlsom_torch._rows import unit_length
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import matches
 from smlsom_torch.prepare import scaling
-from smlsom_torch.prepare.pca import principal_axes
+from smlsom_torch.prepare.pca import Axes, principal_axes, sparse_axes
 from smlsom_torch.projection import LIMIT, Projection
 from smlsom_torch.settings import Settings
 
-#: The default method searches on a sample of this size, which bounds its time and memory.
-SAMPLE_ROWS = 2**14
-#: Dimensions kept by ``reduce="auto"``, given eight rows for each.
-DIMENSIONS = 64
+#: Wider data are taken for an embedding, whose faint columns are dead units, not other units.
+_MEASURED_COLUMNS = 64
 _PILOT_ROWS = 512
 _FAR_ROWS = 256
 
@@ -48,19 +48,45 @@ def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Gener
     if settings.family is not None:
         chosen = sample if settings.method == "auto" else rows
         return Prepared(Projection(like), chosen.resident(), sample)
+    if sample.source.sparse and sample.source.shape[1] > (settings.reduce or math.inf):
+        return _prepare_sparse(replace(sample, keep_sparse=True), settings, like)
     pilot = _gather_pilot(sample, generator)
+    pilot = unit_length(pilot) if settings.cosine else pilot
     center = pilot.median(0).values
     if settings.method == "auto":
         return _prepare_sample(sample, pilot, center, settings, like)
     # The published method sees the user's units, unless their squares would not fit the type.
-    reach = max(float((pilot - center).abs().max()), rows.magnitude * 1e-7) or 1.0
+    reach = (
+        max(float((pilot - center).abs().max()), 0 if settings.cosine else rows.magnitude * 1e-7)
+        or 1.0
+    )
     reach = min(max(reach, torch.finfo(rows.dtype).tiny), torch.finfo(rows.dtype).max)
     unit = 1.0 if 1e-6 < reach < 1e6 else reach
     limit = torch.tensor(max(reach / unit, 1.0) * 1e8)
-    projection = Projection(like, center=center, scale=torch.full_like(center, unit), limit=limit)
-    if isinstance(settings.reduce, int):
-        _add_basis(projection, replace(sample, transform=projection.standardise), settings.reduce)
+    projection = _projection(like, settings, center, torch.full_like(center, unit), limit)
+    if settings.reduce:
+        scaled = replace(sample, transform=projection.standardise)
+        _add_basis(projection, principal_axes(scaled, settings.reduce))
     return Prepared(projection, replace(rows, transform=projection).resident(), sample)
+
+
+def _projection(
+    like: Tensor, settings: Settings, center: Tensor, scale: Tensor, limit: Tensor
+) -> Projection:
+    flags = {"cosine": torch.ones(())} if settings.cosine else {}
+    return Projection(like, center=center, scale=scale, limit=limit, **flags)
+
+
+def _prepare_sparse(sample: Rows, settings: Settings, like: Tensor) -> Prepared:
+    """Project without centring, which would make the rows dense: latent semantic analysis."""
+    assert settings.reduce
+    center = torch.zeros(sample.source.shape[1], dtype=torch.float64)
+    unit = 1.0 if settings.cosine else sample.magnitude or 1.0
+    projection = _projection(like, settings, center, center + unit, torch.tensor(LIMIT))
+    scaled = replace(sample, transform=projection.standardise)
+    _add_basis(projection, sparse_axes(scaled, settings.reduce))
+    z = torch.cat([projection.reduce(x) for x, _ in scaled])
+    return Prepared(projection, scaled.over(z, scaled.weights), sample)
 
 
 def _gather_pilot(sample: Rows, generator: torch.Generator) -> Tensor:
@@ -73,8 +99,6 @@ def _prepare_sample(
 ) -> Prepared:
     width = pilot.shape[1]
     kept = settings.reduce or width
-    if kept == "auto":
-        kept = min(DIMENSIONS, max(2, sample.count // 8))
     blocks = scaling.repeated_rows(pilot)
     if len(blocks):
         pilot = pilot[~(pilot[:, None] == blocks).all(2).any(1)]
@@ -82,12 +106,12 @@ def _prepare_sample(
     if settings.covariance_type == "identity":  # The one family that depends on units.
         scale = torch.ones_like(center)
     else:
-        scale = scaling.column_scales(pilot - center, will_reduce=width > max(kept, DIMENSIONS))
+        scale = scaling.column_scales(pilot - center, will_reduce=width > _MEASURED_COLUMNS)
         scale = scale.clamp(torch.finfo(sample.dtype).tiny, torch.finfo(sample.dtype).max)
     pilot = ((pilot - center) / scale).clamp(-1e12, 1e12)
     radius = scaling.radii(pilot)[1]
     limit = torch.tensor(min(LIMIT * radius, 1e12))
-    projection = Projection(like, center=center, scale=scale, limit=limit)
+    projection = _projection(like, settings, center, scale, limit)
     scaled = replace(sample, transform=projection.standardise).resident()
 
     atoms = atom_weights = None
@@ -104,7 +128,7 @@ def _prepare_sample(
 
     noise = scaling.grid_noise(pilot).to(like.dtype).to(like.device)
     if settings.reduce is not None:
-        _add_basis(projection, scaled, kept)
+        _add_basis(projection, principal_axes(scaled, kept))
     if projection.basis.numel():
         noise = noise @ projection.basis.square()
     z = torch.cat([projection.reduce(x) for x, _ in scaled])
@@ -124,9 +148,8 @@ def _outliers(scaled: Rows, radius: float) -> Tensor:
     return torch.zeros(len(norms), dtype=torch.bool).scatter_(0, index, lonely[scaled.ranks.rank])
 
 
-def _add_basis(projection: Projection, scaled: Rows, most: int) -> None:
+def _add_basis(projection: Projection, axes: Axes) -> None:
     """Keep the leading principal axes, unless that would keep every dimension."""
-    axes = principal_axes(scaled, most)
     width = len(axes.mean)
     resolution = torch.finfo(torch.float32).eps * float(axes.variances[0])
     rank = max(1, int((axes.variances > resolution).sum()))

@@ -42,11 +42,10 @@ class Map:
         """Estimate the same nodes from new statistics of all rows."""
         return Map(self.family.fitted_to(stats), stats, self.links)
 
-    def occupied(self, stats: Tensor) -> tuple[Map, np.ndarray]:
-        """Estimate the nodes that hold any rows, and return them with the (M,) mask of the rest."""
-        empty = to_host(stats[:, 0]) <= 0
-        kept = self.without(empty, stats)
-        return kept.refitted(kept.stats), empty
+    def occupied(self, stats: Tensor) -> Map:
+        """Estimate the nodes that hold any rows, and delete the rest."""
+        kept = self.without(to_host(stats[:, 0]) <= 0, stats)
+        return kept.refitted(kept.stats)
 
     def without(self, doomed: np.ndarray, stats: Tensor | None = None) -> Map:
         """Delete the nodes in an (M,) mask and relink their neighbours."""
@@ -54,21 +53,6 @@ class Map:
         if doomed.any():
             stats = stats[torch.as_tensor(np.flatnonzero(~doomed), device=stats.device)]
         return Map(self.family.moved_to(stats), stats, remove_nodes(self.links, doomed))
-
-
-@dataclass(frozen=True)
-class Warm:
-    """The last fit's nodes, estimated from the new rows.
-
-    Attributes:
-        owner: (N,) nodes to which the last model gave the new rows.
-        clusters: (M,) the nodes' last clusters, if they were joined and the rows have changed
-            so little that the same nodes still serve. Else ``None``.
-    """
-
-    state: Map
-    owner: Tensor
-    clusters: np.ndarray | None
 
 
 @dataclass(frozen=True)

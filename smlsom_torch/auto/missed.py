@@ -15,7 +15,7 @@ from smlsom_torch.prepare.scaling import COMPANIONS
 _MOST = 256
 
 
-def with_stragglers(sample: Rows, rows: Rows, density: Tensor) -> Rows | None:
+def with_missed_rows(sample: Rows, rows: Rows, density: Tensor) -> Rows | None:
     """Add to the sample the rows that the map all but rules out, if they could be a cluster.
 
     Args:

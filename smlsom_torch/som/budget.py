@@ -33,3 +33,14 @@ def check_memory(family: Family, n_nodes: int, n_columns: int, available: float)
 
 class TooLarge(MemoryError, ValueError):
     """Arguments that ask for more memory than there is."""
+
+
+def check_table(n_rows: int, n_clusters: int, dtype: torch.dtype, device: torch.device) -> None:
+    """Raise if the posteriors of all rows under all clusters cannot be held."""
+    needed = n_rows * n_clusters * dtype.itemsize
+    if needed > 2**26 and needed > (available := free_bytes(device)):
+        raise TooLarge(
+            f"The posteriors of {n_rows:,} rows under {n_clusters:,} clusters need "
+            f"{needed / 2**30:.1f} GiB, but {available / 2**30:.1f} GiB is available. Use predict "
+            "and probabilities_, which hold one number a row, or pass fewer rows at a time."
+        )

@@ -1,4 +1,4 @@
-"""The default method's walk down the node counts: many deletions a cycle."""
+"""Shrinking a mixture by its description length, with many deletions a cycle."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from smlsom_torch._numerics import blocks, log_sum
+from smlsom_torch.auto.constants import CAREFUL, COUNT_MISFIT, FEW, GAUSSIAN_MISFIT, HURRIED
 from smlsom_torch.families.reassignment import Reassignment, Share
 from smlsom_torch.som import deletion
 from smlsom_torch.som.assignment import Pass, Ranked, rank_nodes, statistics
@@ -18,13 +17,6 @@ from smlsom_torch.som.context import Context
 from smlsom_torch.som.em import expect
 from smlsom_torch.som.links import relink
 from smlsom_torch.som.state import Map
-
-#: The most reassignments in a cycle: while many nodes are going, and once few are.
-HURRIED, CAREFUL = 1, 16
-#: A cycle that deletes no more than this share of the nodes deletes few.
-FEW = 1 / 8
-#: The dispersion above which rows do not follow their nodes' distributions.
-GAUSSIAN_MISFIT, COUNT_MISFIT = 1.2, 1.5
 
 
 class Measured(NamedTuple):
@@ -58,7 +50,7 @@ def shrink(context: Context, state: Map) -> Found:
             order[changes[order] < 0], reassignment.flow, len(state) - least
         )
         slowing = doomed.sum() <= max(1, FEW * len(state)) and not forced
-        if slowing and (misfit := measure_misfit(context, best)):
+        if slowing and (misfit := _misfit(context, best)):
             break  # Mere tiles, whose number matters little.
         if not doomed.any():
             # The scores are only bounds, so the most promising nodes are tried regardless.
@@ -81,7 +73,7 @@ def shrink(context: Context, state: Map) -> Found:
         if trial.mdl >= state.mdl and not forced:
             break
         best, misfit = _measure(context, trial), None
-    return Found(best.state, measure_misfit(context, best) if misfit is None else misfit)
+    return Found(best.state, _misfit(context, best) if misfit is None else misfit)
 
 
 def settle(context: Context, state: Map, steps: int, limit: float = math.inf) -> Map:
@@ -108,19 +100,6 @@ def settle(context: Context, state: Map, steps: int, limit: float = math.inf) ->
         last = mdl
 
 
-def priced(context: Context, state: Map) -> Map:
-    """Measure the MDL of a map as it stands."""
-
-    def score(x: Tensor, weights: Tensor) -> Tensor:
-        return log_sum(state.family.score(x).add_(log_weights)) @ weights
-
-    log_weights, width = state.log_weights, state.family.count_temporaries()
-    total = context.rows.add(
-        score(*part) for chunk in context.rows for part in blocks(width, *chunk)
-    )
-    return replace(state, mdl=_mixture_length(context, state, float(total)))
-
-
 def _mixture_length(context: Context, state: Map, score: float) -> float:
     penalty = deletion.mixture_penalty(state.family, len(state), context.rows.total)
     return context.constant - score + penalty
@@ -128,13 +107,13 @@ def _mixture_length(context: Context, state: Map, score: float) -> float:
 
 def _measure(context: Context, state: Map) -> Measured:
     """End a cycle: cut the links anew, and report the map."""
-    measured = rank(context, state)
+    measured = _rank(context, state)
     state = relink(state, measured.ranked, context.rows, context.settings.beta)
     context.report(state)
     return measured._replace(state=state)
 
 
-def rank(context: Context, state: Map) -> Measured:
+def _rank(context: Context, state: Map) -> Measured:
     ranked = rank_nodes(state.family, state.log_weights, context.rows)
     shares = Pass(context.rows, lambda: (share for part in ranked for share in part.shares()))
     return Measured(state, ranked, shares)
@@ -148,7 +127,7 @@ def _score_deletions(context: Context, measured: Measured) -> tuple[Map, Reassig
     return paired, reassignment, deletion.mixture_changes(paired, reassignment, ranked)
 
 
-def measure_misfit(context: Context, measured: Measured) -> float:
+def _misfit(context: Context, measured: Measured) -> float:
     """Return the rows' dispersion about their nodes if it is clearly too high, else 0."""
     family, rows = measured.state.family, context.rows
     total = rows.add(s.weights @ family.measure_dispersion(s.x, s.owner) for s in measured.shares)

@@ -1,0 +1,82 @@
+"""The constants of the default method, each with its reason."""
+
+# The rows and their space.
+
+#: The first sample. Structure that it shows to be finer than itself draws in more rows.
+SAMPLE_ROWS = 2**14
+#: The sample grows, up to this size, while it holds fewer than so many rows for each cluster.
+MOST_SAMPLE_ROWS, ROWS_A_CLUSTER = 2**18, 24
+#: The principal components that ``reduce="auto"`` keeps.
+DIMENSIONS = 128
+#: Up to this many columns a row's length is its place. In more, it tells only how typical it is.
+FLAT_DIMENSIONS = 10
+#: The neighbours whose differences from a row show the directions that do not matter.
+METRIC_NEIGHBOURS = 5
+#: The rows on which the metric, the gap and the levels are measured. More only cost time.
+PROBES = 2048
+#: Added to the differences' variances, in means of them, so that no faint direction dominates.
+METRIC_RIDGE = 0.2
+
+# The graph.
+
+#: A row's links. They must reach past its own paraphrases, yet stay mostly inside its class.
+NEIGHBOURS = 30
+#: Up to this many columns, clusters may be curves and sheets that pass close to one another.
+THIN_DIMENSIONS = 4
+#: The links by which rows gather into the first nodes, and the rounds in which they do.
+GATHERING_LINKS, GATHERING_ROUNDS = 10, 6
+#: The share of nodes that may move in one round. If all did, pairs would swap for ever.
+MOVABLE = 0.65
+
+# The ladder.
+
+#: The ratio of cluster counts between rungs, and between those of many clusters.
+RUNG, FINE_RUNG = 1.25, 1.5
+#: The rounds of moves at each rung.
+MOVES = 4
+#: What moves is a unit of nodes. There are at least this many, and this many for each group.
+FEWEST_UNITS, UNITS_A_GROUP = 600, 4
+
+# The levels.
+
+#: The charge on a level for the chance that two rows share a cluster, against one giant.
+LOPSIDED = 0.25
+#: A level whose merit is lower by this much is e times less likely to be the one that is meant.
+DOUBT = 0.1
+#: The most levels that a user looks at.
+MOST_LEVELS = 5
+#: A level that cuts less than this share of the links' weight cuts next to none.
+SEPARATED = 1e-3
+#: A map keeps this many nodes for each cluster, to follow its shape, and for each √n rows.
+NODES_A_CLUSTER, NODES_A_ROOT = 6, 4
+#: Batch sweeps that settle the nodes once the clusters are known.
+SWEEPS = 2
+SMOOTHING_LINKS, SMOOTHING_STEPS, SMOOTHING = 8, 2, 0.6
+
+# Tight groups, such as faces or duplicates.
+
+#: The neighbours among which a row must see the end of its group.
+GAP_NEIGHBOURS = 64
+#: The half-width of a gap between squared distances, as a logarithm.
+GAP_WIDTH = 0.08
+#: A gap is clear if this many rows see across it for each link that falls in it.
+GAP_CLARITY = 4.0
+#: Rows this close, as a share of the variance, differ by rounding. They are copies, not a group.
+COPY = 1e-5
+
+# The test of fit.
+
+#: The skewness of the cosines within clusters above which the clusters have parts.
+SKEWED = 0.25
+#: The principal components in which a mixture is fitted, given eight rows for each.
+MIXTURE_DIMENSIONS = 64
+#: A mixture's tables are dense, so it has at most this many nodes.
+MOST_MIXED_NODES = 2048
+#: The most reassignments in a cycle: while many nodes are going, and once few are.
+HURRIED, CAREFUL = 1, 16
+#: A cycle that deletes no more than this share of the nodes deletes few.
+FEW = 1 / 8
+#: The dispersion above which rows do not follow their nodes' distributions.
+GAUSSIAN_MISFIT, COUNT_MISFIT = 1.2, 1.5
+#: A mixture of whose first nodes this share are left started too small.
+CROWDED = 0.7

@@ -1,0 +1,138 @@
+"""Tight groups, such as one person's faces or a record's duplicates, of any number and size.
+
+They show as a gap among the lengths of links. Every link longer than that is cut, and nodes join
+along the rest. The map then starts as fine as the rows, and all rows pass through it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch._numerics import group_sum, to_host, uploaded
+from smlsom_torch.auto import constants
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.neighbours.index import SHORTLIST, Index, best_keys, keys_of, lift, nearest
+from smlsom_torch.tree import components
+
+#: Batches of rows double between these sizes, as ever fewer of their rows are new to the map.
+_FIRST_BATCH, _LAST_BATCH = 2**14, 2**17
+#: Up to this many nodes, a row that the index cannot place is measured against all of them.
+_EXHAUSTIVE = 2**16
+
+
+class Gap(NamedTuple):
+    """A squared distance that next to no link has, and the share of rows with a shorter one."""
+
+    length: float
+    coverage: float
+
+
+def find_gap(z: Tensor) -> Gap | None:
+    """Look for a gap that many of the (N, d) rows, in random order, see among their neighbours."""
+    k = min(constants.GAP_NEIGHBOURS, len(z) - 1)
+    lengths = np.log(to_host(nearest(z, k, constants.PROBES)[1]).astype(float) + 1e-30)
+    width, first, last = constants.GAP_WIDTH, lengths[:, 0], lengths[:, -1]
+    places = np.arange(max(first.min(), last.max() - 20), last.max() + width, width / 4)
+    counts = np.histogram(lengths, np.append(places, np.inf) - width / 8)[0]
+    inside = np.exp(-(((places[:, None] - places) / width) ** 2)) @ counts
+    covered = (first < places[:, None] - width).sum(1)
+    across = ((first < places[:, None] - width) & (last > places[:, None] + width)).sum(1)
+    # Where most clusters outnumber the neighbours, they are no tight groups but clouds.
+    clarity = np.where(4 * across >= covered, across - constants.GAP_CLARITY * inside, 0)
+    best = int(clarity.argmax())
+    if clarity[best] <= 1:
+        return None
+    return Gap(float(np.exp(places[best])), covered[best] / len(lengths))
+
+
+def statistics_of(z: Tensor, weights: Tensor) -> Tensor:
+    """Return (N, 2 + d) statistics of one row each: weight, squared length and the row."""
+    return torch.cat([torch.ones_like(z[:, :1]), z.square().sum(1, True), z], 1) * weights[:, None]
+
+
+def moments(stats: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the nodes' (M, d) means, and their rows' (M,) mean squared distances from them."""
+    means = stats[:, 2:] / stats[:, :1]
+    return means, (stats[:, 1] / stats[:, 0] - means.square().sum(1)).clamp(min=0)
+
+
+def join_groups(stats: Tensor, gap: float, n_new: int | None = None) -> tuple[Tensor, Tensor]:
+    """Join, in parallel rounds, each node to its nearest if their rows lie within the gap.
+
+    Args:
+        n_new: The nodes at the start that are not yet known to be apart from all others.
+
+    Returns:
+        The joined statistics, and the (M,) new place of each node.
+    """
+    place = torch.arange(len(stats), device=stats.device)
+    n_new = len(stats) if n_new is None else n_new
+    while n_new and len(stats) > 1:
+        means, spreads = moments(stats)
+        found, squared = (part[:, 0] for part in nearest(means, 1, n_new))
+        close = squared + spreads[:n_new] + spreads[found] < gap
+        partner = to_host(torch.where(close, found, -1))
+        pairs = np.stack([np.arange(n_new), partner], 1)[partner >= 0]
+        group = components(len(stats), pairs)
+        grown = np.bincount(group) > 1
+        # Only a node that has just grown can have come within reach of another.
+        order, n_new = np.argsort(np.argsort(~grown, kind="stable")), int(grown.sum())
+        moved = uploaded(order[group], stats)
+        stats, place = group_sum(stats, moved, len(order)), moved[place]
+    return stats, place
+
+
+def absorb(stats: Tensor, rows: Rows, gap: float, advance: Callable[[int, int], None]) -> Tensor:
+    """Pass all ranks' projected rows through the map. Each joins a node, or starts one.
+
+    Args:
+        advance: Told how many rows have just passed on this rank, and of the node count.
+
+    Returns:
+        The statistics of the same nodes, followed by those of the new ones.
+    """
+    ranks, batches = rows.ranks, _batches(rows)
+    while True:
+        z, weights = next(batches, (stats[:0, 2:], stats[:0, 0]))
+        if not ranks.sum(torch.tensor(len(z))):
+            return stats
+        gained, new = torch.zeros_like(stats), stats[:0]
+        if len(z):
+            node, inside = _place(z, *moments(stats), gap)
+            single = statistics_of(z, weights)
+            new = join_groups(single[~inside & (weights > 0)], gap)[0]
+            gained = group_sum(single.mul_(inside[:, None]), node, len(stats))
+        stats = torch.cat([stats + ranks.sum(gained), ranks.concatenate(new)])
+        advance(len(z), len(stats))
+
+
+def _place(z: Tensor, means: Tensor, spreads: Tensor, gap: float) -> tuple[Tensor, Tensor]:
+    """Return each row's nearest node, and whether its rows lie within the gap of that row."""
+    queries, keys = lift(z), keys_of(means, spreads)
+    needed = (z.square().sum(1) - gap) / 2
+    if len(means) <= SHORTLIST:
+        closeness, node = best_keys(queries, keys)
+    else:
+        closeness, node = Index.for_nodes(means).search(queries, keys)
+        doubtful = (closeness[:, 0] <= needed).nonzero()[:, 0]
+        if len(doubtful) and len(means) <= _EXHAUSTIVE:
+            closeness[doubtful], node[doubtful] = best_keys(queries[doubtful], keys)
+    return node[:, 0], closeness[:, 0] > needed
+
+
+def _batches(rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:
+    size = _FIRST_BATCH
+    held: list[Tensor] = []
+    for z, weights in rows:
+        held.append(torch.cat([weights[:, None], z], 1))
+        while sum(map(len, held)) >= size:
+            batch, rest = torch.cat(held).tensor_split([size])
+            held, size = [rest], min(2 * size, _LAST_BATCH)
+            yield batch[:, 1:], batch[:, 0]
+    batch = torch.cat(held)
+    yield batch[:, 1:], batch[:, 0]

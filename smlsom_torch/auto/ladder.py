@@ -1,0 +1,143 @@
+"""Shrinking a graph of nodes in parallel rounds, through a ladder of ever coarser partitions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from smlsom_torch.auto import constants
+from smlsom_torch.neighbours.graph import Graph, renumbered
+from smlsom_torch.neighbours.index import nearest
+from smlsom_torch.tree import components
+
+
+def climb(graph: Graph, stop: int | None, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield ever coarser (M,) partitions of the nodes, down to two groups or one.
+
+    Each rung joins the strongest links, and then lets single nodes change group, which mends
+    the early joins that a greedy tree would have to keep. So rungs need not nest.
+
+    Args:
+        stop: A number of groups that should be one of the rungs.
+    """
+    unit = group = np.arange(len(graph))  # Each node's unit, which moves whole; each unit's group.
+    groups, rungs = graph, [unit]
+    while len(groups) > 2:
+        step = constants.RUNG if len(groups) < constants.FEWEST_UNITS else constants.FINE_RUNG
+        size = max(2, min(len(groups) - 1, round(len(groups) / step)))
+        if stop and len(groups) > stop >= size / math.sqrt(step):
+            size = stop
+        joined, _, groups = join(groups, size)
+        moved = move(graph, joined[group], groups, random)
+        group = joined[group] if moved.max() + 1 < (stop or 0) <= size else moved
+        rungs.append(group[unit])
+        yield rungs[-1]
+        # Units far finer than the groups only cost time, so an earlier rung takes their place.
+        enough = max(constants.FEWEST_UNITS, constants.UNITS_A_GROUP * size)
+        if coarser := [rung for rung in rungs if enough <= rung.max() < len(graph) / 1.5]:
+            new = renumbered(majority(coarser[-1], unit) * size + group)
+            graph, group, unit = graph.contracted(new), majority(group, new), new[unit]
+            rungs = rungs[-1:]
+        groups = graph.contracted(group)
+
+
+def move(graph: Graph, group: np.ndarray, groups: Graph, random: np.random.Generator) -> np.ndarray:
+    """Let nodes change group, at the resolution at which no join of the ``groups`` would pay."""
+    resolution = groups.strengths().max(initial=0)
+    for _ in range(constants.MOVES // (1 if len(groups) < constants.FEWEST_UNITS else 2)):
+        group = graph.moved(group, resolution, random.random(len(graph)) < constants.MOVABLE)
+    return renumbered(group)
+
+
+def join(
+    graph: Graph, size: int, parent: np.ndarray | None = None, balanced: bool = False
+) -> tuple[np.ndarray, np.ndarray, Graph]:
+    """Join the nodes into ``size`` groups, never across the (M,) ``parent`` groups.
+
+    In each round, all nodes that are each other's strongest link join at once.
+
+    Args:
+        balanced: Go by Ward's criterion, as otherwise happens only when no link is left. Far
+            above the rows' own clusters, links would peel small pieces off one giant.
+
+    Returns:
+        Each node's group, the (M − size, 2) joins as a tree lists them, and the groups' graph.
+    """
+    group = delegate = np.arange(len(graph))
+    parent = np.zeros_like(group) if parent is None else parent
+    joins, costs = [np.empty((0, 2), dtype=np.int64)], [np.empty(0)]
+    formed = np.zeros(len(graph))  # The cost of the join that made each group.
+    while len(graph) > size:
+        allowed, surcharge = graph.within(parent[delegate]), 1.0
+        if balanced or not len(allowed.weight):
+            allowed, surcharge = _bridges(graph, parent[delegate]), 1e100
+        pairs, strengths = allowed.best_pairs(len(graph) - size)
+        joins.append(delegate[pairs])
+        costs.append(np.maximum(surcharge / strengths, formed[pairs].max(1)))
+        formed[pairs] = costs[-1][:, None]
+        merged = components(len(graph), pairs)
+        first = np.unique(merged, return_index=True)[1]
+        group, delegate, formed = merged[group], delegate[first], formed[first]
+        graph = graph.contracted(merged)
+    return group, np.concatenate(joins)[np.argsort(np.concatenate(costs), kind="stable")], graph
+
+
+def _bridges(graph: Graph, parent: np.ndarray) -> Graph:
+    """Link groups that share no neighbours to the nearest of their parent, by Ward's criterion."""
+    means = graph.means
+    found, _ = nearest(means, min(len(means) - 1, constants.METRIC_NEIGHBOURS))
+    order = np.argsort(parent, kind="stable")  # A chain, in case the nearest are not siblings.
+    a = np.concatenate([np.arange(len(means)).repeat(found.shape[1]), order[:-1]])
+    b = np.concatenate([found.flatten().numpy(), order[1:]])
+    links = Graph.of(a, b, np.ones(len(a)), graph.volume, means).within(parent)
+    a, b, volume = links.source, links.target, graph.volume
+    distance = (means[a] - means[b]).square().sum(1).double().numpy()
+    return replace(links, weight=(volume[a] + volume[b]) / (distance + 1e-20))
+
+
+def nested_tree(graph: Graph, levels: Sequence[np.ndarray]) -> np.ndarray:
+    """Return a tree of the nodes among whose cuts are the nested ``levels``, finest first."""
+    group, joins = np.arange(len(graph)), []
+    for level in [*levels, np.zeros_like(group)]:
+        delegate = np.unique(group, return_index=True)[1]
+        joined, pairs, graph = join(graph, int(level.max()) + 1, level[delegate], not level.any())
+        joins.append(delegate[pairs])
+        group = joined[group]
+    return np.concatenate(joins)
+
+
+def nested(
+    graph: Graph, levels: Sequence[np.ndarray], anchor: int, random: np.random.Generator
+) -> list[np.ndarray]:
+    """Make ``levels``, finest first, nest, changing them outward from the one at ``anchor``."""
+    levels = list(levels)
+    for i in range(anchor + 1, len(levels)):
+        levels[i] = renumbered(majority(levels[i], levels[i - 1])[levels[i - 1]])
+    for i in range(anchor - 1, -1, -1):
+        fine, coarse = levels[i], levels[i + 1]
+        resolution = graph.contracted(fine).strengths().max(initial=0)
+        # A node whose group lies mostly under another parent seeks a new one under its own.
+        stray = majority(coarse, fine)[fine] != coarse
+        inside = graph.within(coarse)
+        fine = np.where(stray, fine.max() + 1 + coarse, fine)
+        for _ in range(2):
+            voting = ~stray[inside.target]
+            parts = inside.source[voting], inside.target[voting], inside.weight[voting]
+            moved = Graph(*parts, graph.volume, graph.means).moved(fine, 0, stray)
+            stray, fine = stray & (moved == fine), moved
+        fine = inside.moved(fine, resolution, random.random(len(graph)) < constants.MOVABLE)
+        levels[i] = renumbered(fine)
+    return levels
+
+
+def majority(labels: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return the most frequent label in each of the groups, which are numbered without gaps."""
+    size = int(labels.max()) + 1
+    codes, counts = np.unique(group * size + labels, return_counts=True)
+    codes = codes[np.argsort(counts, kind="stable")]
+    found = np.empty(int(group.max()) + 1, dtype=np.int64)
+    found[codes // size] = codes % size
+    return found

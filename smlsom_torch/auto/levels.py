@@ -1,0 +1,98 @@
+"""Choosing, among the rungs of a ladder, the level that people mean and others worth a look."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch._numerics import group_sum
+from smlsom_torch.auto import constants
+from smlsom_torch.neighbours.graph import Graph
+from smlsom_torch.neighbours.index import best_keys, keys_of, lift
+
+
+class Rung(NamedTuple):
+    """A partition of the first nodes, and what speaks for it.
+
+    Attributes:
+        group: (M,) the cluster of each node.
+        leakage: The share of the links' weight that it cuts.
+        collision: The chance that two rows share a cluster.
+        silhouette: The mean of (b − a) / max(a, b), for a row's mean squared distances a to its
+            own cluster and b to the nearest other.
+        scatter: The rows' mean squared distance from their clusters' means.
+    """
+
+    group: np.ndarray
+    graph: Graph
+    leakage: float
+    collision: float
+    silhouette: float
+    scatter: float
+
+    @property
+    def size(self) -> int:
+        return len(self.graph)
+
+
+def measure(
+    graph: Graph, group: np.ndarray, stats: Tensor, probes: Tensor, node: np.ndarray
+) -> Rung:
+    """Measure a partition, on the host.
+
+    Args:
+        stats: (M, 2 + d) each node's count, sum of squared lengths and sum of rows.
+        probes, node: (P, d) rows, and their (P,) nodes.
+    """
+    groups = graph.contracted(group)
+    sums = group_sum(stats, torch.from_numpy(group), len(groups))
+    count, means = sums[:, 0], sums[:, 2:] / sums[:, :1]
+    variance = (sums[:, 1] / count - means.square().sum(1)).clamp(min=0)
+    own, silhouette = torch.from_numpy(group[node]), 0.0
+    if len(groups) > 1:
+        closeness, found = best_keys(lift(probes), keys_of(means, variance), 2)
+        rival = torch.where(found[:, 0] == own, closeness[:, 1], closeness[:, 0])
+        b = probes.square().sum(1) - 2 * rival
+        a = ((probes - means[own]).square().sum(1) + variance[own]) * (count / (count - 1))[own]
+        widths = (b - a) / torch.maximum(a, b).clamp(min=1e-30)
+        silhouette = float(torch.where(count[own] > 1, widths, 0).mean())
+    scatter = float(count @ variance / count.sum())
+    collision = float((groups.volume**2).sum())
+    return Rung(group, groups, float(groups.weight.sum()), collision, silhouette, scatter)
+
+
+def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
+    """Rate the rungs, finest first, by how likely each is to be the level that people mean."""
+    leakage, collision, silhouette, size = np.array(
+        [(rung.leakage, rung.collision, rung.silhouette, rung.size) for rung in rungs]
+    ).T
+    # Compact clusters are rewarded, relative to the best on offer, and cut links are charged.
+    merit = silhouette / max(silhouette.max(), 1e-9) - leakage - constants.LOPSIDED * collision
+    if n_dimensions > constants.THIN_DIMENSIONS:
+        return merit
+    # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
+    severed = np.log(leakage / size + constants.SEPARATED / 10)
+    further = np.interp(np.log(1.5 * size), np.log(size[::-1]), severed[::-1])
+    return further - severed + merit / 4
+
+
+def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:
+    """Add to the ``chosen`` rung those that come closest to whichever rung is really meant."""
+    belief = np.exp((merit - merit.max()) / constants.DOUBT)
+    # The adjusted Rand index of two partitions that nest depends on their collisions alone.
+    collision = np.array([rung.collision for rung in rungs])
+    chance = np.outer(collision, collision)
+    shared = np.minimum.outer(collision, collision) - chance
+    likeness = shared / (np.add.outer(collision, collision) / 2 - chance).clip(1e-12)
+    offered = [chosen]
+    for _ in range(most - 1):
+        covered = likeness[offered].max(0)
+        gains = (likeness - covered).clip(0) @ belief
+        if gains.max() < 1e-4 * belief.sum():
+            break
+        offered.append(int(gains.argmax()))
+    return sorted(offered)

@@ -1,0 +1,149 @@
+"""What the neighbours of the sampled rows say: tight groups, plain clouds, or clusters of parts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch._numerics import group_sum, uploaded
+from smlsom_torch.auto import constants, groups
+from smlsom_torch.auto.hierarchy import Hierarchy, build_hierarchy
+from smlsom_torch.auto.linking import directions, learn_metric
+from smlsom_torch.auto.shape import have_parts
+from smlsom_torch.neighbours.copies import distinct_rows
+from smlsom_torch.neighbours.index import best_keys, keys_of, lift
+from smlsom_torch.settings import Settings
+from smlsom_torch.tree import cut_tree
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Tight groups: the gap that parts them, and their (M, 2 + d) statistics.
+
+    Attributes:
+        least_coverage: The share of all rows that must prove to have company.
+    """
+
+    gap: float
+    stats: Tensor
+    least_coverage: float
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The clusters of the distinct rows.
+
+    Attributes:
+        place: (N,) each sampled row's place among the distinct ones.
+        whitener, centre: The metric in which neighbours were sought, and the rows' mean.
+        node, tree, links: The (U,) node of each distinct row, and how those nodes are related.
+        agreement: The share of close neighbours that share a cluster.
+        has_parts, is_distinct: Whether rows clump within the clusters, and whether the clusters
+            lie further apart than the pieces of one cloud would.
+    """
+
+    hierarchy: Hierarchy
+    place: Tensor
+    whitener: Tensor
+    centre: Tensor
+    node: Tensor
+    tree: np.ndarray
+    links: np.ndarray
+    agreement: float
+    has_parts: bool
+    is_distinct: bool
+
+
+def shuffled_distinct(z: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Collapse copies, and put the rest in a random order that the input's does not affect.
+
+    Returns:
+        The (U, d) distinct rows, and each row's place among them.
+    """
+    # In few dimensions, rows that differ are often that close.
+    rounding = constants.COPY if z.shape[1] > constants.FLAT_DIMENSIONS else 0.0
+    kept, place = distinct_rows(z, rounding * (z - z.mean(0)).square().sum(1).mean())
+    order = torch.randperm(len(kept), generator=generator).to(z.device)
+    return z[kept[order]], order.argsort()[place]
+
+
+def find_groups(z: Tensor, sampled_share: float, n_columns: int) -> Groups | None:
+    """Return the tight groups of distinct rows, if they are what matters about them."""
+    # In few dimensions, chance alone leaves gaps.
+    if n_columns <= constants.FLAT_DIMENSIONS or not (gap := groups.find_gap(z)):
+        return None
+    # A sample separates most rows from their companions.
+    coverage = 1 - (1 - gap.coverage) ** (1 / sampled_share)
+    if coverage < 0.1:
+        return None
+    stats = groups.join_groups(groups.statistics_of(z, torch.ones_like(z[:, 0])), gap.length)[0]
+    means, spreads = groups.moments(stats)
+    chained = float(stats[:, 0] @ (2 * spreads > gap.length).to(stats.dtype)) > len(z) / 10
+    # Some duplicates in a corpus of topics do not make it a list of records.
+    whole = torch.zeros(len(means), dtype=torch.int64, device=z.device)
+    least = 0.5 if have_parts(means.flip(0), whole, 1) else 0.1
+    return None if chained or coverage < least else Groups(gap.length, stats, least)
+
+
+def survey_rows(z: Tensor, place: Tensor, settings: Settings, generator: torch.Generator) -> Survey:
+    """Shrink the map of the distinct rows to nodes that are fine enough for its levels."""
+    centre = z.mean(0)
+    whitener = learn_metric(z - centre)
+    whitened = (z - centre) @ whitener.T
+    points = directions(whitened)
+    hierarchy = build_hierarchy(points, settings, generator)
+
+    size = _count_nodes(hierarchy, len(z), z.shape[1], settings)
+    coarse = cut_tree(hierarchy.tree, size)
+    tree = coarse[hierarchy.tree[len(hierarchy.graph) - size :]]
+    node = _sweep(points, hierarchy.neighbours, uploaded(coarse[hierarchy.node], z), size)
+
+    n_clusters, chosen = min(hierarchy.n_clusters, size), hierarchy.chosen
+    cluster = uploaded(cut_tree(tree, n_clusters), z)[node]
+    close = hierarchy.neighbours[:, : constants.METRIC_NEIGHBOURS]
+    agreement = float((cluster[close] == cluster[:, None]).to(z.dtype).mean())
+    # The pieces of one cloud have a silhouette of about 2 / d.
+    is_distinct = chosen.leakage < constants.SEPARATED or (
+        z.shape[1] > constants.FLAT_DIMENSIONS and chosen.silhouette > 0.1 + 3 / z.shape[1]
+    )
+    links = hierarchy.graph.contracted(coarse).strongest_links()
+    has_parts = have_parts(whitened, cluster, n_clusters)
+    return Survey(
+        hierarchy, place, whitener, centre, node, tree, links, agreement, has_parts, is_distinct
+    )
+
+
+def _count_nodes(hierarchy: Hierarchy, n_rows: int, n_columns: int, settings: Settings) -> int:
+    """Keep enough nodes to follow the clusters' shapes, but several rows for each."""
+    wanted = max(
+        constants.NODES_A_CLUSTER * hierarchy.n_clusters,
+        constants.NODES_A_ROOT * math.isqrt(n_rows),
+    )
+    if n_columns <= constants.THIN_DIMENSIONS:
+        wanted *= 2
+    if settings.covariance_type == "full":
+        wanted = min(wanted, n_rows // (2 * n_columns))
+    wanted = max(min(wanted, n_rows // 3), *hierarchy.levels, settings.least)
+    return min(wanted, len(hierarchy.graph), settings.n_nodes or wanted)
+
+
+def _sweep(points: Tensor, neighbours: Tensor, node: Tensor, size: int) -> Tensor:
+    """Run batch sweeps, in which a row and its closest neighbours choose their node together."""
+    if points.shape[1] <= constants.FLAT_DIMENSIONS or len(points) <= constants.FEWEST_UNITS:
+        return node
+    closest = neighbours[:, : constants.SMOOTHING_LINKS].contiguous()
+    smoothed = points
+    for _ in range(constants.SMOOTHING_STEPS):
+        smoothed = smoothed.lerp(
+            torch.nn.functional.embedding_bag(closest, smoothed), constants.SMOOTHING
+        )
+    lifted = lift(directions(smoothed))
+    for _ in range(constants.SWEEPS):
+        sums = group_sum(lifted, node, size)
+        means = sums[:, :-1] / sums[:, -1:].clamp(min=1)
+        node = best_keys(lifted, keys_of(means, 1e9 * (sums[:, -1] == 0)))[1][:, 0]
+    return node

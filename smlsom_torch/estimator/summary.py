@@ -1,0 +1,80 @@
+"""A table of the clusters."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch._numerics import group_sum
+from smlsom_torch._rows import squared_lengths
+from smlsom_torch.estimator.results import Evidence
+from smlsom_torch.model import ClusterMap
+from smlsom_torch.neighbours.index import nearest
+
+#: A longer table prints only this many lines from each end.
+_END_LINES = 10
+_FORMATS = {"size": "{:.10g}", "share": "{:.1%}", "spread": "{:.3g}", "overlap": "{:.1%}"}
+
+
+class Summary(dict[str, np.ndarray]):
+    """Columns by name, with a line for each cluster, largest first. It prints as a table."""
+
+    def __repr__(self) -> str:
+        lines = self._cells()
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        text = ("  ".join(map(str.rjust, line, widths)) for line in lines)
+        return "\n".join([*text, self._caption()])
+
+    def _repr_html_(self) -> str:
+        header, *lines = self._cells()
+        head = "".join(f"<th>{cell}</th>" for cell in header)
+        body = "".join(f"<tr>{''.join(f'<td>{c}</td>' for c in line)}</tr>" for line in lines)
+        return f"<table><caption>{self._caption()}</caption><tr>{head}</tr>{body}</table>"
+
+    def _caption(self) -> str:
+        count = len(self["cluster"])
+        return f"{count:,} cluster{'s' * (count != 1)}"
+
+    def _cells(self) -> list[list[str]]:
+        def line(i: int) -> list[str]:
+            return [_FORMATS.get(name, "{}").format(column[i]) for name, column in self.items()]
+
+        count = len(self["cluster"])
+        if count <= 3 * _END_LINES:
+            return [list(self), *map(line, range(count))]
+        head, tail = map(line, range(_END_LINES)), map(line, range(-_END_LINES, 0))
+        return [list(self), *head, ["…"] * len(self), *tail]
+
+
+def summarise(model: ClusterMap, evidence: Evidence, labels: Tensor) -> Summary:
+    """Describe each cluster, given the rows' (N,) labels on the model's device."""
+    size, clusters = model.n_clusters, model.clusters
+    weights = group_sum(evidence.sizes, clusters, size)
+    sums = group_sum(evidence.sums, clusters, size)
+    divisor = weights.clamp(min=1e-30).to(sums.dtype)
+    variance = (
+        group_sum(evidence.squares, clusters, size) / divisor - squared_lengths(sums) / divisor**2
+    )
+    scale = model.projection.scale
+    unit = scale.sort().values[len(scale) // 2] if scale.numel() else 1.0
+
+    neighbour, overlap = torch.full_like(weights, -1, dtype=torch.int64), torch.zeros_like(weights)
+    if size > 1:
+        means = model.projection.reduce(sums)
+        means = (means.to_dense() if means.is_sparse else means) / divisor[:, None]
+        neighbour = nearest(means - means.mean(0), 1)[0][:, 0]
+        own, counted = labels.clamp(min=0), (labels >= 0).float()
+        given = group_sum(evidence.shares(clusters, neighbour[own]) * counted, own, size)
+        overlap = given / group_sum(counted, own, size).clamp(min=1)
+
+    columns = {
+        "cluster": torch.arange(size),
+        "size": weights.long() if (weights == weights.round()).all() else weights,
+        "share": weights / weights.sum().clamp(min=1e-30),
+        "spread": variance.clamp(min=0).sqrt() * unit,
+        "nearest": neighbour,
+        "overlap": overlap,
+    }
+    order = weights.cpu().argsort(descending=True, stable=True)
+    return Summary({name: column.cpu()[order].numpy() for name, column in columns.items()})

@@ -1,0 +1,137 @@
+"""Giving rows their nodes under a fitted map. A fit and a prediction both come through here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from smlsom_torch._numerics import BLOCK, log_sum, rows_within
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.families.cholesky import log_determinant
+from smlsom_torch.model import LEAD, ClusterMap
+from smlsom_torch.neighbours.index import Index, keys_of, largest_along, lift
+
+#: The best nodes that are remembered for each row, if they are tiles and if they are clusters.
+_TILE_RIVALS, _EXACT_RIVALS = 8, 2
+
+
+class Placed(NamedTuple):
+    """What a map says of N rows. Only the first two are filled unless details are asked for.
+
+    Attributes:
+        misfit: The negative log-likelihood under the row's own node.
+        density: The log density under all nodes.
+        confidence: The posterior of the row's own cluster.
+        rivals, odds: (N, c) the best nodes, and their posteriors relative to the best.
+    """
+
+    node: Tensor
+    misfit: Tensor
+    density: Tensor
+    confidence: Tensor
+    rivals: Tensor
+    odds: Tensor
+
+
+class Placer:
+    """Places chunks of rows, having done once the work that serves them all."""
+
+    def __init__(self, model: ClusterMap, details: bool = False) -> None:
+        self.model, self.details = model, details
+        family = model.family
+        # Only the shared covariance's scorer is as exact as the family's own score.
+        tied = bool(family.shared_buffer_names)
+        self._score = family.make_scorer()[0] if tied else family.score
+        width = max(family.count_temporaries(), model.atoms.numel())
+        self._height = rows_within(BLOCK, width, model.log_weights.device)
+        self._height = max(self._height, 128) if tied else self._height
+        self._n_rivals = min(
+            model.n_nodes, _TILE_RIVALS if model.n_nodes > model.n_clusters else _EXACT_RIVALS
+        )
+        if model.cells.numel():
+            self._whitener = family.get_buffer("whitener")
+            means = family.get_buffer("mean") @ self._whitener.T
+            self._keys = keys_of(means, -2 * model.log_weights)
+
+    def chunks(self, rows: Rows) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield the standardised rows, their projection and their weights."""
+        projection = self.model.projection
+        if rows.source.sparse and projection.basis.numel() and not self.model.atoms.numel():
+            rows = replace(rows, keep_sparse=not projection.center.any())
+        for x, weights in rows:
+            yield *self.model._embed(x), weights
+
+    def joints(self, scaled: Tensor, z: Tensor) -> Iterator[Tensor]:
+        """Yield the log joints of a chunk's rows with every node, a block at a time."""
+        parts = z.split(self._height)
+        originals = scaled.split(self._height) if self.model.atoms.numel() else parts
+        for original, part in zip(originals, parts, strict=True):
+            yield self.model._weigh(self._score(part), original)
+
+    def place(self, scaled: Tensor, z: Tensor) -> Placed:
+        """Place one chunk."""
+        indexed = self.model.cells.numel() and len(z)
+        placed = self._by_index(z) if indexed else self._by_every_node(scaled, z)
+        base = self.model._log_base(scaled, z)
+        density = placed.density + base if self.details else placed.density
+        return placed._replace(misfit=placed.misfit - base, density=density)
+
+    def labels(self, placed: Placed, clusters: Tensor) -> Tensor:
+        """Return the rows' clusters, given those of the nodes, and −1 for noise."""
+        return clusters[placed.node].masked_fill(self.is_noise(placed), -1)
+
+    def is_noise(self, placed: Placed) -> Tensor:
+        fences = self.model.noise_fences
+        return placed.misfit > (fences[placed.node] if fences.numel() else torch.inf)
+
+    def _by_every_node(self, scaled: Tensor, z: Tensor) -> Placed:
+        parts = [self._decide(joint) for joint in self.joints(scaled, z)]
+        return parts[0] if len(parts) == 1 else Placed(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _by_index(self, z: Tensor) -> Placed:
+        """Accept the index's answer for rows well within a node's clearance, and score the rest."""
+        model, whitened = self.model, z @ self._whitener.T
+        index = Index(model.cells, model.shortlists.long())
+        closeness, node = (part[:, 0] for part in index.search(lift(whitened), self._keys))
+        squared = whitened.square().sum(1) - 2 * (closeness - model.log_weights[node])
+        misfit, sure = squared / 2 - log_determinant(self._whitener), torch.ones_like(squared)
+        rivals = node[:, None].int().repeat(1, self._n_rivals)
+        odds = pad(sure[:, None].half(), (0, self._n_rivals - 1))
+        placed = Placed(node, misfit, model.log_weights[node] - misfit, sure, rivals, odds)
+        doubtful = (squared < model.clearance[node]).logical_not_().nonzero()[:, 0]
+        scored = self._by_every_node(z, z[doubtful])
+        for whole, part in list(zip(placed, scored, strict=True))[: 6 if self.details else 2]:
+            whole[doubtful] = part
+        return placed
+
+    def _decide(self, joint: Tensor) -> Placed:
+        model, unset = self.model, joint[:0, 0]
+        is_tempered, is_joined = bool(model.temperature.numel()), model.n_nodes > model.n_clusters
+        peak, node = largest_along(joint, 1)
+        if self.details or (is_joined and not is_tempered):
+            odds = joint - peak
+            odds = odds.div_(model.temperature) if is_tempered else odds
+            odds = odds.clamp_(min=-60).exp_()  # Smaller terms would be slow denormals.
+            mass = odds
+            if is_joined:
+                empty = odds.new_zeros(len(odds), model.n_clusters)
+                mass = empty.scatter_add_(1, model.clusters.expand_as(odds), odds)
+            most, winner = largest_along(mass, 1)
+        if is_joined and not is_tempered:
+            node = (odds * (model.clusters == winner)).max(1, keepdim=True).indices
+        misfit = model.log_weights[node[:, 0]] - joint.gather(1, node)[:, 0]
+        if not self.details:
+            return Placed(node[:, 0], misfit, unset, unset, unset, unset)
+        total = mass.sum(1, keepdim=True)
+        if is_tempered:
+            density, most = log_sum(joint), most * (1 + LEAD)
+            total = total - mass.gather(1, model.clusters[node] if is_joined else node) + most
+        else:
+            density = (peak + total.log())[:, 0]
+        best, rivals = largest_along(odds, self._n_rivals)
+        return Placed(node[:, 0], misfit, density, (most / total)[:, 0], rivals.int(), best.half())
