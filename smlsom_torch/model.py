@@ -22,7 +22,7 @@ _LEAST = -1e30
 LEAD = 1e-3
 _OPTIONAL = (
     *("temperature", "fence", "noise_fences", "cells", "shortlists", "clearance"),
-    *("gap", "spreads", "footing", "levels"),
+    *("gap", "spreads", "tallies", "footing", "levels", "fitted_clusters"),
 )
 _BUFFERS = ("log_weights", "clusters", "leaders", "edges", "tree", "atoms", *_OPTIONAL)
 
@@ -73,11 +73,15 @@ class ClusterMap(BufferModule):
     cells: Tensor
     shortlists: Tensor
     clearance: Tensor
-    #: (2,) for tight groups, their gap and the weight of all rows; (M,) the groups' variances.
+    #: For tight groups: (2,) their gap and the number of rows seen, and each group's (M,)
+    #: variance and (M,) weight, from which a stream goes on.
     gap: Tensor
     spreads: Tensor
-    #: (3 + D,) what a warm start compares new rows with; see `smlsom_torch.fit.warm.footing`.
+    tallies: Tensor
+    #: What a warm start compares new rows with; see `smlsom_torch.fit.warm.Footing`.
     footing: Tensor
+    #: (M,) the clusters whose posteriors gave rows their nodes in the fit, if it was recut since.
+    fitted_clusters: Tensor
     #: The cluster counts worth a look.
     levels: Tensor
 
@@ -143,17 +147,19 @@ class ClusterMap(BufferModule):
 
     def _log_posteriors(self, joint: Tensor) -> Tensor:
         tempered = joint / self.temperature if self.temperature.numel() else joint
-        # Each cluster is summed below its own peak, so a far one keeps its gradient.
-        cluster = self.clusters.expand_as(joint)
-        empty = joint.new_zeros(joint.shape[0], self.n_clusters)
-        peak = empty.scatter_reduce(1, cluster, tempered.detach(), "amax", include_self=False)
-        mass = empty.scatter_add(1, cluster, (tempered - peak.gather(1, cluster)).exp())
-        logits = peak - peak.amax(1, keepdim=True) + mass.log()
+        logits = _pooled(tempered, self.clusters, self.n_clusters)
         if self.temperature.numel():
             # Many further nodes can outweigh the best one, whose cluster is still the answer.
-            winner = self.clusters[joint.argmax(1, keepdim=True)]
+            winner = self.clusters[self._eligible(joint).argmax(1, keepdim=True)]
             logits = logits.scatter(1, winner, logits.amax(1, keepdim=True) + LEAD)
         return logits.log_softmax(1)
+
+    def _eligible(self, joint: Tensor) -> Tensor:
+        """Rule out the nodes that the fit would not have given a row, if the map was recut."""
+        if not self.fitted_clusters.numel():
+            return joint
+        winner = _pooled(joint, self.fitted_clusters, self.n_nodes).argmax(1, keepdim=True)
+        return joint.masked_fill(self.fitted_clusters != winner, -torch.inf)
 
     def _joint(self, scaled: Tensor, z: Tensor) -> Tensor:
         """Return the (N, M) log joint of rows and nodes, less :meth:`_log_base`."""
@@ -167,15 +173,8 @@ class ClusterMap(BufferModule):
         # An atom has infinite density on its own row and none elsewhere; ±50 nats stand in.
         hit = matches(scaled, self.atoms)
         best = joint.detach().amax(1, keepdim=True)
-        return torch.cat(
-            [
-                spread,
-                torch.where(
-                    hit, best + 50, torch.minimum(sharp, spread.amax(1, keepdim=True)) - 50
-                ),
-            ],
-            1,
-        )
+        missed = torch.minimum(sharp, spread.amax(1, keepdim=True)) - 50
+        return torch.cat([spread, torch.where(hit, best + 50, missed)], 1)
 
     def _log_base(self, scaled: Tensor, z: Tensor) -> Tensor:
         return self.family.log_base(z) + self.projection.log_density(scaled, z)
@@ -186,6 +185,15 @@ class ClusterMap(BufferModule):
         leaders = np.unique(clusters, return_index=True)[1]
         both = torch.from_numpy(np.concatenate([clusters, leaders])).to(self.log_weights.device)
         self.clusters, self.leaders = (part.clone() for part in both.tensor_split([len(clusters)]))
+
+    def _recut(self, n_clusters: int) -> None:
+        """Move a finished map to another level, so that every row keeps its node."""
+        if not self.temperature.numel():
+            self.temperature = self.log_weights.new_ones(())
+            if self.n_nodes > self.n_clusters:
+                self.fitted_clusters = self.clusters
+        self.footing = self.log_weights.new_empty(0)
+        self._cut(n_clusters)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -207,6 +215,16 @@ class ClusterMap(BufferModule):
                 )
             self.family = BUILT_IN[name]().to(self._anchor.device)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _pooled(joint: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
+    """Turn (N, M) log joints of nodes into those of their clusters, up to a constant a row."""
+    # Each cluster is summed below its own peak, so a far one keeps its gradient.
+    cluster = clusters.expand_as(joint)
+    empty = joint.new_full((joint.shape[0], n_clusters), -torch.inf)
+    peak = empty.scatter_reduce(1, cluster, joint.detach(), "amax")
+    mass = torch.zeros_like(peak).scatter_add(1, cluster, (joint - peak.gather(1, cluster)).exp())
+    return peak - peak.amax(1, keepdim=True) + mass.log()
 
 
 def upgrade_state(state: dict[str, Any], prefix: str) -> None:

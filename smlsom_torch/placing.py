@@ -124,6 +124,8 @@ class Placer:
             most, winner = largest_along(mass, 1)
         if is_joined and not is_tempered:
             node = (odds * (model.clusters == winner)).max(1, keepdim=True).indices
+        if model.fitted_clusters.numel():
+            node = model._eligible(joint).argmax(1, keepdim=True)
         misfit = model.log_weights[node[:, 0]] - joint.gather(1, node)[:, 0]
         if not self.details:
             return Placed(node[:, 0], misfit, unset, unset, unset, unset)

@@ -23,8 +23,6 @@ class Projection(BufferModule):
         basis: (D, d), with orthonormal columns.
         leftover: (), the variance along each direction that the basis leaves out.
         cosine: (), present if rows are scaled to unit length first.
-
-    Sparse rows may be given if the centre is zero and there is a basis.
     """
 
     center: Tensor
@@ -48,6 +46,10 @@ class Projection(BufferModule):
     def forward(self, x: Tensor) -> Tensor:
         """Map (N, D) rows to (N, d)."""
         return self.reduce(self.standardise(x))
+
+    def takes_sparse(self) -> bool:
+        """Tell that rows are projected without being centred, so that they may stay sparse."""
+        return bool(self.basis.numel()) and not self.center.any()
 
     def standardise(self, x: Tensor) -> Tensor:
         """Centre and scale (N, D) rows."""

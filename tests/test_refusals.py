@@ -10,7 +10,7 @@ import torch
 from samples import blobs, run_python
 
 from smlsom_torch import MLSOM, SMLSOMTorch
-from smlsom_torch.fit import pipeline
+from smlsom_torch.fit import finishing
 
 X = blobs(d=3)[0]
 
@@ -120,7 +120,7 @@ def test_ctrl_c_leaves_the_earlier_fit(model, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pipeline, "label", interrupt)
+    monkeypatch.setattr(finishing, "label", interrupt)
     for call in (model.set_params(warm_start=True).fit, model.partial_fit):
         with pytest.raises(KeyboardInterrupt):
             call(X[:100] * 3)

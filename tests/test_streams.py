@@ -10,8 +10,8 @@ from samples import ari, blobs, curved
 from torch.utils.data import DataLoader, TensorDataset
 
 from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch.auto import constants
 from smlsom_torch.data import replay, sources
-from smlsom_torch.fit import pipeline
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -49,7 +49,7 @@ def test_a_stream_that_changes_length_is_refused():
 
 
 def test_a_memory_map_is_read_in_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(pipeline, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 1000)
     monkeypatch.setitem(_numerics.CHUNK, "cpu", 2**15)
     x, y = blobs((20_000,) * 3, d=32)
     np.save(tmp_path / "x.npy", x)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from smlsom_torch._numerics import group_sum
 from smlsom_torch.data.inputs import open_matrix
 from smlsom_torch.data.rows import Rows
 
@@ -16,26 +17,47 @@ CAPACITY = 2**14
 
 
 class Replay(NamedTuple):
-    """(R, D) rows in the input's space, and their (R,) weights on the host."""
+    """(R, D) rows in the input's space.
+
+    Attributes:
+        weights: (R,) on the host, their own weights, by which a search goes.
+        counted: (R,) on the host, their weights with those of the forgotten rows that they stand
+            for, by which sizes go. Format 1 lacks them.
+    """
 
     x: Tensor
     weights: Tensor
+    counted: Tensor | None = None
 
     @classmethod
-    def of(cls, rows: Rows, clusters: Tensor | None, seed: int) -> Replay:
-        """Thin rows to the capacity: at random, or from the largest (N,) ``clusters`` first."""
-        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))
-        weights = _weights(rows)
-        order = order[weights[order] > 0]
-        if clusters is not None:
-            grouped, by_cluster = clusters.cpu()[order].sort(stable=True)
-            place = torch.arange(len(grouped)) - torch.searchsorted(grouped, grouped)
-            order = order[by_cluster[place.argsort(stable=True)]]
-        index = order[:CAPACITY].sort().values
-        return cls(rows.source.take(index), weights[index])
+    def of(cls, rows: Rows, counted: Rows, clusters: Tensor, seed: int) -> Replay:
+        """Thin rows to the capacity, from the largest of their (N,) ``clusters`` first.
 
-    def followed_by(self, rows: Rows) -> Rows:
-        """Put the remembered rows before new ones."""
+        Args:
+            counted: The same rows, with the weight that each stands for.
+        """
+        weights, group = _weights(rows), clusters + 1  # Noise is a group like any other.
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))
+        order = order[weights[order] > 0]
+        grouped, by_group = group[order].sort(stable=True)
+        place = torch.arange(len(grouped)) - torch.searchsorted(grouped, grouped)
+        index = order[by_group[place.argsort(stable=True)]][:CAPACITY].sort().values
+
+        n_groups, before = int(group.numpy().max(initial=0)) + 1, _weights(counted)
+        kept = group_sum(before[index], group[index], n_groups)
+        growth = group_sum(before, group, n_groups) / kept
+        return cls(rows.source.take(index), weights[index], before[index] * growth[group[index]])
+
+    @classmethod
+    def of_sample(cls, sample: Rows, rows: Rows, seed: int) -> Replay:
+        """Remember a uniform sample of ``rows``, whose weights were scaled to a mean of one."""
+        weights = _weights(sample) * (rows.total / rows.count)
+        counted = replace(sample, weights=weights * (rows.count / sample.count))
+        alike = torch.zeros(len(sample), dtype=torch.int64)
+        return cls.of(replace(sample, weights=weights), counted, alike, seed)
+
+    def followed_by(self, rows: Rows) -> tuple[Rows, Rows]:
+        """Put the remembered rows before new ones, with their own weights and as counted."""
         new = rows.source.take(torch.arange(len(rows)))
         old = self.x.to(new.device)
         if old.is_sparse or new.is_sparse:
@@ -43,8 +65,12 @@ class Replay(NamedTuple):
         dtype = torch.promote_types(old.dtype, new.dtype)
         source = open_matrix(torch.cat([old.to(dtype), new.to(dtype)]))
         source.home, source.names = rows.source.home, rows.source.names
-        weights = torch.cat([self.weights, _weights(rows)])
-        return replace(rows, source=source, weights=weights)
+
+        def weighing(remembered: Tensor) -> Rows:
+            return replace(rows, source=source, weights=torch.cat([remembered, _weights(rows)]))
+
+        counted = self.weights if self.counted is None else self.counted
+        return weighing(self.weights), weighing(counted)
 
 
 def _weights(rows: Rows) -> Tensor:

@@ -6,6 +6,7 @@ import copy
 import os
 import warnings
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,15 +20,10 @@ from smlsom_torch.data.rows import Rows, read_queries, read_rows
 from smlsom_torch.estimator import storage
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.protocol import Parameterised, not_fitted
-from smlsom_torch.estimator.results import (
-    Evidence,
-    Output,
-    cluster_results,
-    deliver,
-    outlier_scores,
-)
+from smlsom_torch.estimator.results import OCCASIONAL, Evidence, Output, deliver, describe, home_of
 from smlsom_torch.families import Family
-from smlsom_torch.fit.pipeline import Fit, fit_map
+from smlsom_torch.fit.pipeline import fit_map
+from smlsom_torch.fit.run import Fit
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.placing import Placer
 from smlsom_torch.progress import Cycle
@@ -47,7 +43,6 @@ class MapEstimator(Parameterised, ABC):
     model_: ClusterMap
     labels_: Output
     node_labels_: Output
-    cluster_centers_: Output
     n_clusters_: int
     n_nodes_: int
     n_features_in_: int
@@ -197,6 +192,14 @@ class MapEstimator(Parameterised, ABC):
         """
         return storage.load(cls, path, None if device is None else check_device(device), family)
 
+    @cached_property
+    def cluster_centers_(self) -> Output:
+        """(K, D) means of the clusters' rows. Those of sparse rows are built when first read."""
+        model = self._fitted_model()
+        assert self._evidence is not None
+        with full_precision(model.tree.device):
+            return deliver(self._evidence.centers(model), home_of(self.labels_))
+
     def __copy__(self: E) -> E:
         twin = type(self).__new__(type(self))
         vars(twin).update(vars(self))
@@ -206,7 +209,8 @@ class MapEstimator(Parameterised, ABC):
         return storage.pickled(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(self._defaults(), **storage.unpickled(state))
+        # Arguments that are younger than the pickle take their defaults.
+        vars(self).update(self._own_defaults(), **storage.unpickled(state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "model_" in vars(self)
@@ -227,31 +231,10 @@ class MapEstimator(Parameterised, ABC):
         return settings, rows, ranks.exchange(seed)[0]
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        (model, labelling, _, finest), source = fit.result, rows.source
-        placed, evidence = labelling.placed, Evidence.of(labelling)
-        results = {
-            **cluster_results(model, evidence, placed.node, labelling.noise, source.home),
-            "node_labels_": deliver(placed.node, source.home),
-            "probabilities_": deliver(
-                placed.confidence.masked_fill(labelling.noise, 0), source.home
-            ),
-            "outlier_scores_": deliver(outlier_scores(model, placed.misfit), source.home),
-            "cluster_ids_": deliver(torch.arange(model.n_clusters), source.home),
-            "n_nodes_": model.n_nodes,
-            "n_features_in_": source.shape[1],
-            "mdl_": labelling.mdl,
-            "history_": fit.history,
-            "_seed": seed,
-            "_evidence": evidence,
-            "_finest": finest,
-            "_next_id": model.n_clusters,
-        }
-        if source.names:
-            results["feature_names_in_"] = np.array(source.names, dtype=object)
-        return results
+        return describe(fit, rows.source, seed)
 
     def _adopt(self, results: dict[str, Any], advice: list[str]) -> None:
-        kept = {name: value for name, value in vars(self).items() if name != "feature_names_in_"}
+        kept = {name: value for name, value in vars(self).items() if name not in OCCASIONAL}
         self.__dict__ = {**kept, **results}  # One assignment, which Ctrl-C cannot split.
         for message in advice:
             warnings.warn(message, stacklevel=3)

@@ -35,7 +35,7 @@ class MLSOM(MapEstimator):
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.set_params(**{name: value for name, value in locals().items() if name != "self"})
+        vars(self).update({name: value for name, value in locals().items() if name != "self"})
 
     def _settings(self) -> Settings:
-        return Settings(method="fixed", **map_settings(self.get_params()))
+        return Settings(method="fixed", **map_settings(self._arguments()))

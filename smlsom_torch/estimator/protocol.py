@@ -57,9 +57,27 @@ class Parameterised:
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags
 
-        sparse = InputTags(sparse=self.get_params()["family"] != "gaussian")
+        arguments = self._arguments()
+        is_projected = arguments.get("method") == "auto" and arguments["reduce"] is not None
+        sparse = InputTags(sparse=is_projected or arguments["family"] != "gaussian")
         return Tags("clusterer", TargetTags(required=False), input_tags=sparse)
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return all that a fit is steered by, of which a subclass may expose only some."""
+        return {name: getattr(self, name, value) for name, value in self._own_defaults().items()}
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
-        return {name: p.default for name, p in inspect.signature(cls).parameters.items()}
+        """Return the constructor's arguments. A subclass's ``**kwargs`` stand for all of ours."""
+        parameters = inspect.signature(cls).parameters.values()
+        named = {
+            p.name: p.default for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+        }
+        passes_on = any(p.kind == p.VAR_KEYWORD for p in parameters)
+        return {**cls._own_defaults(), **named} if passes_on else named
+
+    @classmethod
+    def _own_defaults(cls) -> dict[str, Any]:
+        """Return the arguments of this package's class, from which a user's may derive."""
+        own = next(base for base in cls.__mro__ if base.__module__.startswith(__package__))
+        return {name: p.default for name, p in inspect.signature(own).parameters.items()}

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import copy
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, widest_float
-from smlsom_torch._rows import scaled_rows, squared_lengths
-from smlsom_torch.fit.labelling import Labelling
+from smlsom_torch._rows import scaled_rows
+from smlsom_torch.auto.constants import MOST_LEVELS
+from smlsom_torch.data.sources import Source
+from smlsom_torch.fit.run import Fit
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.tree import linkage_pairs, subtree_sums
 
 #: A tensor on the input's device if the input was one, else a NumPy array.
 Output = Any
 #: The exemplars of each cluster.
 N_EXEMPLARS = 5
+#: The attributes that not every fit sets, or that are worked out when they are first read.
+OCCASIONAL = ("feature_names_in_", "cluster_centers_", "exemplars_", "linkage_")
 
 
 class Evidence(NamedTuple):
@@ -27,29 +36,18 @@ class Evidence(NamedTuple):
     rivals: Tensor
     odds: Tensor
 
-    @classmethod
-    def of(cls, labelling: Labelling) -> Evidence:
-        placed = labelling.placed
-        return cls(labelling.sizes, labelling.sums, labelling.squares, placed.rivals, placed.odds)
+    def node_means(self, model: ClusterMap) -> Tensor:
+        """Return the (M, D) means of the nodes' rows in the input's space, sparse if they were."""
+        return _means(model, self.sums, self.sizes)
 
-    def of_all_streamed(self, model: ClusterMap) -> Evidence:
-        """Describe all the rows that a map of tight groups sums up, as far as it projects them."""
-        sizes, means = model.log_weights.exp() * model.gap[1], model.family.get_buffer("mean")
-        squares = sizes * (squared_lengths(means) + model.spreads)
-        sums = scaled_rows(model.projection.expand(means), sizes)
-        return self._replace(sizes=sizes.round(), sums=sums, squares=squares)
+    def centers(self, model: ClusterMap) -> Tensor:
+        """Return the dense (K, D) means of the clusters' rows in the input's space."""
+        sums = group_sum(self.sums, model.clusters, model.n_clusters)
+        return _means(model, sums, self.cluster_sizes(model)).to_dense()
 
-    def centers(self, model: ClusterMap, group: Tensor, n_groups: int) -> Tensor:
-        """Return the means of groups of nodes, in the input's space."""
-        sums = group_sum(self.sums, group, n_groups)
-        sums = sums.to_dense() if sums.is_sparse else sums
-        centers = (
-            sums / group_sum(self.sizes, group, n_groups).clamp(min=1e-30).to(sums.dtype)[:, None]
-        )
-        projection = model.projection
-        if not projection.center.numel():
-            return centers
-        return centers.mul_(projection.scale).add_(projection.center).nan_to_num_()
+    def cluster_sizes(self, model: ClusterMap) -> Tensor:
+        """Return the (K,) weights of the clusters' rows."""
+        return group_sum(self.sizes, model.clusters, model.n_clusters)
 
     def shares(self, clusters: Tensor, asked: Tensor) -> Tensor:
         """Return each row's posterior of its (N,) ``asked`` cluster, among its best nodes."""
@@ -57,31 +55,47 @@ class Evidence(NamedTuple):
         return (odds * (clusters[self.rivals.long()] == asked[:, None])).sum(1) / odds.sum(1)
 
 
-def cluster_results(
-    model: ClusterMap, evidence: Evidence, nodes: Tensor, noise: Tensor, home: torch.device | None
-) -> dict[str, Any]:
-    """Return the attributes that depend on the level at which the model is cut."""
-    size = model.n_clusters
-    sizes = group_sum(evidence.sizes, model.clusters, size)
-    whole = (sizes == sizes.round()).all()
-    return {
-        "model_": model,
-        "labels_": deliver(model.clusters[nodes].masked_fill(noise, -1), home),
-        "cluster_centers_": deliver(evidence.centers(model, model.clusters, size), home),
-        "cluster_sizes_": deliver(sizes.long() if whole else sizes, home),
-        "n_clusters_": size,
-        "levels_": model.levels.tolist(),
+def describe(fit: Fit, source: Source, seed: int) -> dict[str, Any]:
+    """Return the attributes of a fit, in the form in which its rows came."""
+    (model, labelling, _, finest), home = fit.result, source.home
+    placed, noise = labelling.placed, labelling.noise
+    evidence = Evidence(
+        labelling.sizes, labelling.sums, labelling.squares, placed.rivals, placed.odds
+    )
+    results = {
+        **_at_level(model, evidence, placed.node, noise, placed.confidence, home),
+        "node_labels_": deliver(placed.node, home),
+        "outlier_scores_": deliver(_outlier_scores(model, placed.misfit), home),
+        "n_nodes_": model.n_nodes,
+        "n_features_in_": source.shape[1],
+        "mdl_": labelling.mdl,
+        "history_": fit.history,
+        "_seed": seed,
+        "_evidence": evidence,
+        "_finest": finest,
     }
+    if source.names:
+        results["feature_names_in_"] = np.array(source.names, dtype=object)
+    return results
 
 
-def outlier_scores(model: ClusterMap, misfit: Tensor) -> Tensor:
-    """Map misfits to 0 … 1, with the fence at a half. The curve is slow, so that far rows differ."""
-    beyond = (misfit - model.fence[0]) / model.fence[1]
-    return (beyond.atan() / torch.pi + 0.5).nan_to_num(1.0).clamp(0, 1)
+def recut(fitted: Mapping[str, Any], n_clusters: int) -> dict[str, Any]:
+    """Return the attributes that change when a fit is cut at another level."""
+    model, evidence = copy.deepcopy(fitted["model_"]), fitted["_evidence"]
+    device = model.tree.device
+    model._recut(n_clusters)
+    others = sorted(
+        set(fitted["levels_"]) - {n_clusters}, key=lambda level: abs(math.log(level / n_clusters))
+    )
+    # If there is no room for the new level, it takes the place of the one most like it.
+    model.levels = torch.tensor(sorted([n_clusters, *others[1 - MOST_LEVELS :]])).to(device)
+    nodes, labels = (on_host(fitted[name]).to(device) for name in ("node_labels_", "labels_"))
+    confidence = evidence.shares(model.clusters, model.clusters[nodes]).to(model.log_weights.dtype)
+    return _at_level(model, evidence, nodes, labels < 0, confidence, home_of(fitted["labels_"]))
 
 
 def exemplars(labels: Tensor, typicality: Tensor, n_clusters: int) -> Tensor:
-    """Return, as (K, 5) on the host, each cluster's most typical rows, and −1 where it has fewer."""
+    """Return, as (K, 5) on the host, each cluster's most typical rows; −1 where it has fewer."""
     order = typicality.argsort(descending=True, stable=True)
     grouped, by_cluster = labels[order].sort(stable=True)
     rank = torch.arange(len(labels)) - torch.searchsorted(grouped, grouped)
@@ -91,12 +105,27 @@ def exemplars(labels: Tensor, typicality: Tensor, n_clusters: int) -> Tensor:
     return table
 
 
+def linkage(tree: np.ndarray) -> np.ndarray:
+    """Write a tree as SciPy does. A join that leaves k of M clusters has the height log(M / k)."""
+    sides, size = linkage_pairs(tree), len(tree) + 1
+    heights = np.log(size / np.arange(size - 1, 0, -1))
+    return np.column_stack([sides, heights, subtree_sums(sides, np.ones(size))[size:]])
+
+
+def whole_if_possible(sizes: Tensor) -> Tensor:
+    """Return sizes on the host, and as integers if they are whole but for rounding."""
+    sizes = sizes.cpu()
+    is_whole = torch.allclose(sizes, sizes.round(), rtol=1e-6, atol=0)
+    return sizes.round().long() if is_whole and sizes.sum() < 2**53 else sizes
+
+
 def on_host(output: Output) -> Tensor:
     """Undo :func:`deliver`."""
     return output.cpu() if isinstance(output, Tensor) else torch.tensor(output, device="cpu")
 
 
 def home_of(output: Output) -> torch.device | None:
+    """Return what to tell :func:`deliver`, for a result in the form of this one."""
     return output.device if isinstance(output, Tensor) else None
 
 
@@ -105,3 +134,44 @@ def deliver(result: Tensor, home: torch.device | None) -> Output:
     if home is None:
         return result.cpu().numpy()
     return result.to(widest_float(home) if result.dtype == torch.float64 else result.dtype).to(home)
+
+
+def _at_level(
+    model: ClusterMap,
+    evidence: Evidence,
+    nodes: Tensor,
+    noise: Tensor,
+    confidence: Tensor,
+    home: torch.device | None,
+) -> dict[str, Any]:
+    """Return the attributes that depend on the level at which the model is cut."""
+    results = {
+        "model_": model,
+        "labels_": deliver(model.clusters[nodes].masked_fill(noise, -1), home),
+        "probabilities_": deliver(confidence.masked_fill(noise, 0), home),
+        "cluster_sizes_": deliver(whole_if_possible(evidence.cluster_sizes(model)), home),
+        "cluster_ids_": deliver(torch.arange(model.n_clusters, device=nodes.device), home),
+        "n_clusters_": model.n_clusters,
+        "levels_": model.levels.tolist(),
+        "_next_id": model.n_clusters,
+    }
+    if not evidence.sums.is_sparse:  # Those of sparse rows can be vast, so they wait to be read.
+        results["cluster_centers_"] = deliver(evidence.centers(model), home)
+    return results
+
+
+def _means(model: ClusterMap, sums: Tensor, sizes: Tensor) -> Tensor:
+    """Turn sums of standardised rows into means in the input's space."""
+    projection, divisors = model.projection, sizes.clamp(min=1e-30).to(sums.dtype)
+    if sums.is_sparse:
+        return scaled_rows(sums.coalesce(), projection.scale[0] / divisors)
+    means = sums / divisors[:, None]
+    if not projection.center.numel():
+        return means
+    return means.mul_(projection.scale).add_(projection.center).nan_to_num_()
+
+
+def _outlier_scores(model: ClusterMap, misfit: Tensor) -> Tensor:
+    """Map misfits to 0 … 1, with the fence at a half. The curve is slow, so far rows differ."""
+    beyond = (misfit - model.fence[0]) / model.fence[1]
+    return (beyond.atan() / torch.pi + 0.5).nan_to_num(1.0).clamp(0, 1)

@@ -3,38 +3,29 @@
 from __future__ import annotations
 
 import copy
-import math
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import full_precision, host_default_device
-from smlsom_torch.auto.constants import MOST_LEVELS
-from smlsom_torch.data import replay
+from smlsom_torch._numerics import full_precision, host_default_device, to_host
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.estimator import results
 from smlsom_torch.estimator.arguments import shrinking_settings
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.estimator.identity import Landmarks, lasting_ids
-from smlsom_torch.estimator.protocol import not_fitted
-from smlsom_torch.estimator.results import (
-    Evidence,
-    Output,
-    cluster_results,
-    deliver,
-    exemplars,
-    home_of,
-    on_host,
-)
+from smlsom_torch.estimator.identity import lasting_ids
+from smlsom_torch.estimator.protocol import NotFittedError
+from smlsom_torch.estimator.results import Evidence, Output, deliver, home_of, on_host
 from smlsom_torch.estimator.summary import Summary, summarise
 from smlsom_torch.families import Family
-from smlsom_torch.fit.pipeline import Fit, extend_groups, fit_map
-from smlsom_torch.fit.warm import suits
+from smlsom_torch.fit.run import Fit
+from smlsom_torch.fit.streaming import fit_batch
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.settings import Settings
-from smlsom_torch.tree import cut_tree, linkage_pairs, subtree_sums
+from smlsom_torch.tree import cut_tree
 
 
 class SMLSOMTorch(MapEstimator):
@@ -89,7 +80,7 @@ class SMLSOMTorch(MapEstimator):
         3
     """
 
-    _replay: Replay
+    _replay: Replay | None = None
 
     def __init__(
         self,
@@ -157,16 +148,10 @@ class SMLSOMTorch(MapEstimator):
         settings, batch, seed = self._read(X, sample_weight)
         with batch.computing():
             previous = self._model_for(batch) if self.__sklearn_is_fitted__() else None
-            if previous is not None and self._sums_up(previous, batch, settings):
-                fit = extend_groups(batch, settings, seed, previous)
-                results = self._streamed_results(fit, batch, seed)
-            else:
-                rows = batch if previous is None else self._memory().followed_by(batch)
-                fit = fit_map(rows, settings, seed, previous if self.method == "paper" else None)
-                results = self._batch_results(fit, rows, seed, len(batch))
-            if previous is not None:
-                results.update(self._ids_in(results))
-        self._adopt(results, fit.result.advice)
+            fit, memory = fit_batch(batch, settings, seed, previous, self._replay)
+            fitted = {**results.describe(fit, batch.source, seed), "_replay": memory}
+            fitted.update(lasting_ids(vars(self), fitted, followed=False, may_drift=False))
+        self._adopt(fitted, fit.result.advice)
         return self
 
     @host_default_device()
@@ -183,13 +168,12 @@ class SMLSOMTorch(MapEstimator):
             tensor([0, 1])
         """
         model = self._fitted_model()
-        clusters = torch.from_numpy(cut_tree(model.tree.cpu().numpy(), self._level(n_clusters)))
+        clusters = torch.from_numpy(cut_tree(to_host(model.tree), self._level(n_clusters)))
         if X is not None:
             return self._labels(self._queries(X), clusters.to(model.tree.device))
         labels = clusters[on_host(self.node_labels_)].masked_fill(on_host(self.labels_) < 0, -1)
         return deliver(labels, home_of(self.labels_))
 
-    @host_default_device()
     def recut(self, n_clusters: int) -> SMLSOMTorch:
         """Return a new fitted estimator at another level, at once and without the rows.
 
@@ -201,29 +185,18 @@ class SMLSOMTorch(MapEstimator):
             >>> model.recut(2).n_clusters_, model.n_clusters_
             (2, 4)
         """
-        model, size = copy.deepcopy(self._fitted_model()), self._level(n_clusters)
-        evidence, twin = self._known_evidence("recut"), copy.copy(self)
-        twin.n_clusters, twin.model_ = size, model
-        if size == model.n_clusters:
-            return twin
-        device, home = model.tree.device, home_of(self.labels_)
-        model._cut(size)
-        closest = sorted(set(self.levels_) - {size}, key=lambda level: abs(math.log(level / size)))
-        kept = closest[1:] if len(closest) == MOST_LEVELS else closest
-        model.levels = torch.tensor(sorted([size, *kept])).to(device)
-        if not model.temperature.numel():  # So that each row keeps its node.
-            model.temperature = model.log_weights.new_ones(())
-        nodes, noise = on_host(self.node_labels_).to(device), (on_host(self.labels_) < 0).to(device)
-        confidence = evidence.shares(model.clusters, model.clusters[nodes]).masked_fill(noise, 0)
-        vars(twin).update(
-            cluster_results(model, evidence, nodes, noise, home),
-            probabilities_=deliver(confidence.to(model.log_weights.dtype), home),
-            cluster_ids_=deliver(torch.arange(size), home),
-            _next_id=size,
-        )
+        model, size, twin = self._fitted_model(), self._level(n_clusters), copy.copy(self)
+        self._known_evidence("recut")
+        with full_precision(model.tree.device):
+            if size == model.n_clusters:
+                twin.model_ = copy.deepcopy(model)
+            else:
+                twin._adopt(results.recut(vars(self), size), [])
+        if hasattr(self, "feature_names_in_"):
+            twin.feature_names_in_ = self.feature_names_in_
+        twin.n_clusters = size
         return twin
 
-    @host_default_device()
     def summary(self) -> Summary:
         """Return a table with a line for each cluster, largest first.
 
@@ -242,98 +215,36 @@ class SMLSOMTorch(MapEstimator):
             labels = on_host(self.labels_).to(model.tree.device)
             return summarise(model, self._known_evidence("summary"), labels)
 
-    @property
+    @cached_property
     @host_default_device()
     def exemplars_(self) -> Output:
         """(K, 5) indices of each cluster's most typical rows, best first; −1 where it has fewer."""
         self._fitted_model()
         self._known_evidence("exemplars_")
         typicality = on_host(self.probabilities_) * (1 - on_host(self.outlier_scores_))
-        table = exemplars(on_host(self.labels_), typicality, self.n_clusters_)
+        table = results.exemplars(on_host(self.labels_), typicality, self.n_clusters_)
         return deliver(table, home_of(self.labels_))
 
-    @property
+    @cached_property
     def linkage_(self) -> np.ndarray:
         """The tree over the nodes, as a matrix that ``scipy.cluster.hierarchy`` accepts.
 
         A join's height is log(M / k), for the k clusters that are left after it.
         """
-        sides = linkage_pairs(self._fitted_model().tree.cpu().numpy())
-        size = len(sides) + 1
-        heights = np.log(size / np.arange(size - 1, 0, -1))
-        return np.column_stack([sides, heights, subtree_sums(sides, np.ones(size))[size:]])
+        return results.linkage(to_host(self._fitted_model().tree))
 
     def _settings(self) -> Settings:
-        return shrinking_settings(self.get_params())
+        return shrinking_settings(self._arguments())
 
     def _previous(self, rows: Rows) -> ClusterMap | None:
         return self._model_for(rows) if self.warm_start and self.__sklearn_is_fitted__() else None
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        results = {
-            **super()._results(fit, rows, seed),
-            "_replay": Replay.of(fit.sample, None, seed),
-        }
-        return (
-            {**results, **self._ids_in(results)}
-            if self.warm_start and "labels_" in vars(self)
-            else results
-        )
-
-    def _batch_results(self, fit: Fit, rows: Rows, seed: int, n_batch: int) -> dict[str, Any]:
-        """Describe a fit on the memory and a batch, as far as rows go by the batch alone."""
-        results, first = super()._results(fit, rows, seed), len(rows) - n_batch
-        # The seed moves on with the stream, so that no position in it is always dropped.
-        seed = hash((seed, results["mdl_"])) % 2**63
-        results["_replay"] = Replay.of(rows, on_host(results["labels_"]), seed)
-        for name in ("labels_", "node_labels_", "probabilities_", "outlier_scores_"):
-            results[name] = results[name][first:]
-        evidence = results["_evidence"]
-        results["_evidence"] = evidence._replace(
-            rivals=evidence.rivals[first:], odds=evidence.odds[first:]
-        )
-        return results
-
-    def _streamed_results(self, fit: Fit, batch: Rows, seed: int) -> dict[str, Any]:
-        results, (model, labelling, *_) = super()._results(fit, batch, seed), fit.result
-        evidence = results["_evidence"].of_all_streamed(model)
-        rows = labelling.placed.node, labelling.noise, batch.source.home
-        return {**results, **cluster_results(model, evidence, *rows), "_evidence": evidence}
-
-    def _sums_up(self, previous: ClusterMap, batch: Rows, settings: Settings) -> bool:
-        """Tell that the rows have outgrown the memory, but that the map's nodes stand for them."""
-        if not previous.gap.numel() or settings.method != "auto" or not suits(previous, settings):
-            return False
-        return float(previous.gap[1]) + batch.count > replay.CAPACITY or "_replay" not in vars(self)
-
-    def _memory(self) -> Replay:
-        if "_replay" not in vars(self):
-            raise ValueError(
-                "This model was saved with rows=False, so partial_fit has no earlier rows to go "
-                "on from. Use fit, with warm_start=True to keep cluster_ids_."
-            )
-        return self._replay
-
-    def _ids_in(self, results: dict[str, Any]) -> dict[str, Any]:
-        """Pass this fit's ids on to the clusters of the next."""
-        model = self.model_
-        if self._evidence is None:
-            centers, sizes = on_host(self.cluster_centers_), on_host(self.cluster_sizes_)
-            old = Landmarks(model, centers, torch.arange(len(sizes)), sizes)
-        else:
-            old = Landmarks.of(model, self._evidence)
-        new, ids = Landmarks.of(results["model_"], results["_evidence"]), on_host(self.cluster_ids_)
-        kept = model.n_nodes == new.model.n_nodes and torch.equal(
-            model.log_weights.cpu(), new.model.log_weights.cpu()
-        )
-        if not (
-            kept
-            and torch.equal(model.clusters.cpu(), new.model.clusters.cpu())
-            and len(results["history_"]) == 1
-        ):
-            ids = lasting_ids(old, new, ids, self._next_id)
-        next_id = max(self._next_id, int(ids.max()) + 1)
-        return {"cluster_ids_": deliver(ids, home_of(results["labels_"])), "_next_id": next_id}
+        fitted = super()._results(fit, rows, seed)
+        fitted["_replay"] = Replay.of_sample(fit.sample, rows, seed)
+        if self.warm_start:
+            fitted.update(lasting_ids(vars(self), fitted, fit.followed, may_drift=True))
+        return fitted
 
     def _level(self, n_clusters: Any) -> int:
         if isinstance(n_clusters, Integral) and 1 <= int(n_clusters) <= self._finest:
@@ -348,7 +259,7 @@ class SMLSOMTorch(MapEstimator):
 
     def _known_evidence(self, wanted: str) -> Evidence:
         if self._evidence is None:
-            raise type(not_fitted(self))(
+            raise NotFittedError(
                 f"{wanted} needs what version 0.1.0 did not save of a fit. Call fit again, or use "
                 "cut, which works on any model."
             )

@@ -21,7 +21,7 @@ from torch import Tensor
 from smlsom_torch._numerics import host_default_device
 from smlsom_torch.data.checks import check_device
 from smlsom_torch.data.replay import Replay
-from smlsom_torch.estimator.results import Evidence, deliver, home_of, on_host
+from smlsom_torch.estimator.results import OCCASIONAL, Evidence, deliver, home_of, on_host
 from smlsom_torch.families import Family, name_of
 from smlsom_torch.model import ClusterMap
 
@@ -37,7 +37,7 @@ _VALUES = (
     *("n_clusters_", "n_nodes_", "n_features_in_", "mdl_", "history_", "levels_"),
     *("_seed", "_finest", "_next_id"),
 )
-_FITTED = (*_ARRAYS, *_VALUES, "model_", "feature_names_in_", "_replay", "_evidence")
+_FITTED = (*_ARRAYS, *_VALUES, *OCCASIONAL, "model_", "_replay", "_evidence")
 
 
 def save(estimator: Any, path: str | os.PathLike[str], rows: bool) -> None:
@@ -62,7 +62,8 @@ def save(estimator: Any, path: str | os.PathLike[str], rows: bool) -> None:
 @host_default_device()
 def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
     """Describe a fitted estimator in what ``torch.load(weights_only=True)`` reads."""
-    replay, evidence = getattr(estimator, "_replay", None) if rows else None, estimator._evidence
+    replay = getattr(estimator, "_replay", None) if rows else None
+    evidence = estimator._evidence
     return {
         "format": MAGIC,
         "version": VERSION,
@@ -76,7 +77,7 @@ def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
         "as_numpy": not isinstance(estimator.labels_, Tensor),
         "values": {name: getattr(estimator, name) for name in _VALUES},
         "columns": [str(name) for name in getattr(estimator, "feature_names_in_", [])],
-        "replay": None if replay is None else [part.cpu() for part in replay],
+        "replay": None if replay is None else [part.cpu() for part in replay if part is not None],
     }
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smlsom_torch._numerics import group_sum
 from smlsom_torch._rows import squared_lengths
-from smlsom_torch.estimator.results import Evidence
+from smlsom_torch.estimator.results import Evidence, whole_if_possible
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.neighbours.index import nearest
 
@@ -50,7 +50,7 @@ class Summary(dict[str, np.ndarray]):
 def summarise(model: ClusterMap, evidence: Evidence, labels: Tensor) -> Summary:
     """Describe each cluster, given the rows' (N,) labels on the model's device."""
     size, clusters = model.n_clusters, model.clusters
-    weights = group_sum(evidence.sizes, clusters, size)
+    weights = evidence.cluster_sizes(model)
     sums = group_sum(evidence.sums, clusters, size)
     divisor = weights.clamp(min=1e-30).to(sums.dtype)
     variance = (
@@ -70,7 +70,7 @@ def summarise(model: ClusterMap, evidence: Evidence, labels: Tensor) -> Summary:
 
     columns = {
         "cluster": torch.arange(size),
-        "size": weights.long() if (weights == weights.round()).all() else weights,
+        "size": whole_if_possible(weights),
         "share": weights / weights.sum().clamp(min=1e-30),
         "spread": variance.clamp(min=0).sqrt() * unit,
         "nearest": neighbour,

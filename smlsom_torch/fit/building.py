@@ -13,11 +13,26 @@ from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.neighbours.index import SHORTLIST, Index, nearest
 from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.settings import Settings
 from smlsom_torch.som.draft import Draft
+from smlsom_torch.som.em import refine
 
 #: A row is clearly a node's within this share of the squared distance to the next node. A row of
 #: that other node would lie further than all of it, as its own noise points elsewhere.
 _CLEARANCE = 0.7
+
+
+def refined(draft: Draft, prepared: Prepared, settings: Settings) -> Draft:
+    """Take the EM steps that were asked for. Tight groups share no rows, and so need none."""
+    if not settings.em_steps or draft.gap:
+        return draft
+    family = draft.family
+    if settings.method == "auto" and not family.is_regularised:
+        # Nodes that came straight from the rows' links have not yet seen the rows' totals.
+        ready = family.prepared_for(prepared.rows, True, prepared.noise)
+        family = ready.with_parameters(family.state_dict())
+    family, log_weights = refine(family, draft.log_weights, prepared.rows, settings.em_steps)
+    return replace(draft, family=family, log_weights=log_weights)
 
 
 def with_atoms(draft: Draft, prepared: Prepared) -> Draft:
@@ -48,10 +63,8 @@ def build(draft: Draft, rows: Rows, n_rows: float) -> ClusterMap:
     """Make the module of nodes that ``n_rows`` estimated, free of what only training needs."""
     model = ClusterMap(draft.family.without_training_state())
     model.projection, model.log_weights = draft.projection, draft.log_weights
-    others = sorted(set(draft.levels) - {draft.n_clusters}, key=draft.levels.index)
-    levels = sorted([draft.n_clusters, *others[: MOST_LEVELS - 1]])
-    model.edges, model.tree = torch.from_numpy(draft.links), torch.from_numpy(draft.tree)
-    model.levels = torch.tensor(levels)
+    model.edges = torch.from_numpy(draft.links)
+    model.tree, model.levels = _tree_and_levels(draft)
     model._cut(draft.n_clusters)
     if draft.atoms is not None:
         model.atoms = draft.atoms
@@ -65,6 +78,17 @@ def build(draft: Draft, rows: Rows, n_rows: float) -> ClusterMap:
             assert buffer is not None
             module._buffers[name] = _placed(buffer, rows.device)
     return model
+
+
+def set_tree(model: ClusterMap, draft: Draft) -> None:
+    """Give a built model another draft's tree, whose cut yields the same clusters."""
+    model.tree, model.levels = (_placed(t, model.tree.device) for t in _tree_and_levels(draft))
+
+
+def _tree_and_levels(draft: Draft) -> tuple[Tensor, Tensor]:
+    others = sorted(set(draft.levels) - {draft.n_clusters}, key=draft.levels.index)
+    levels = sorted([draft.n_clusters, *others[: MOST_LEVELS - 1]])
+    return torch.from_numpy(draft.tree), torch.tensor(levels)
 
 
 def _add_index(model: ClusterMap) -> None:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from smlsom_torch._numerics import to_host, uploaded
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.fit.building import build
+from smlsom_torch.fit import sizes
+from smlsom_torch.fit.building import build, set_tree
 from smlsom_torch.fit.calibration import calibrate
 from smlsom_torch.fit.labelling import Labelling, label
-from smlsom_torch.fit.sizes import condensed
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.progress import Progress
 from smlsom_torch.settings import Settings
@@ -34,70 +35,79 @@ class Finished(NamedTuple):
 
 
 def finish(
-    draft: Draft,
-    rows: Rows,
-    sample: Rows,
-    settings: Settings,
-    progress: Progress,
-    n_streamed: float = 0,
+    draft: Draft, rows: Rows, sample: Rows, settings: Settings, progress: Progress
 ) -> Finished:
-    """Label every row, with no cluster or node left empty unless the map is fixed.
+    """Label every row. Unless the map is fixed, no node is left empty and no cluster too small.
+
+    The rows are labelled again only if deleting nodes or joining clusters has changed the model.
+    """
+    probes = draw_probes(sample)
+    n_rows = rows.count if draft.gap else sample.count
+    dropped, finest = np.zeros(len(draft), dtype=bool), len(draft)
+    while True:
+        draft = draft.bounded(settings.least, min(settings.most, finest))
+        model = calibrated(draft, probes, n_rows)
+        seal(model, dropped if settings.noise else None, rows)
+        advance = progress.passing(rows, "labelling")
+        labelling = label(model, rows, settings.method == "auto", advance)
+        occupied = labelling.wins > 0
+        occupied[len(draft) - len(model.atoms) :] = True
+        if not occupied.all() and settings.method != "fixed":
+            draft, dropped = draft.keeping(occupied), dropped[occupied]
+            finest = min(finest, len(draft))
+            continue
+        if not sizes.least_size(settings):
+            break
+        sized, now_dropped, finest = sizes.enforce(
+            replace(draft, family=model.family), to_host(labelling.sizes), dropped, settings
+        )
+        if _cut_alike(draft, sized) and np.array_equal(dropped, now_dropped):
+            set_tree(model, sized)
+            break
+        draft, dropped = with_best_nodes(sized), now_dropped
+    if draft.gap:
+        model.tallies = uploaded(labelling.wins, model.log_weights)
+    return Finished(model, labelling, advice_on(draft, settings), finest)
+
+
+def draw_probes(rows: Rows) -> Rows:
+    """Draw the rows on which a map is calibrated."""
+    return rows.sample(_PROBES, torch.Generator().manual_seed(0))
+
+
+def calibrated(draft: Draft, probes: Rows, n_rows: float) -> ClusterMap:
+    """Build the model of nodes that ``n_rows`` estimated, and settle what its scores mean."""
+    model = build(draft, probes, n_rows)
+    calibrate(model, probes, draft.agreement, n_rows)
+    return model
+
+
+def seal(model: ClusterMap, dropped: np.ndarray | None, rows: Rows) -> None:
+    """Say which rows are noise, and give all ranks the first one's model, bit for bit.
 
     Args:
-        n_streamed: If the nodes sum up earlier rows too, the number of all. Nodes may then be empty.
+        dropped: (M,) the nodes all of whose rows are noise. ``None`` if no row ever is.
     """
-    probes = sample.sample(_PROBES, torch.Generator().manual_seed(0))
-    n_rows = n_streamed or (rows.count if draft.gap else sample.count)
-    n_atoms = 0 if draft.atoms is None else len(draft.atoms)
-    banned, finest = np.zeros(len(draft), dtype=bool), None
-    while True:
-        draft = draft.bounded(settings.least, min(settings.most, finest or len(draft)))
-        model = build(draft, rows, n_rows)
-        calibrate(model, probes, draft.agreement, n_rows)
-        if settings.noise:
-            model.noise_fences = (
-                model.fence[0]
-                .expand(len(draft))
-                .masked_fill(uploaded(banned, model.fence), -torch.inf)
-            )
-        _share(model, rows)
-        labelling = label(
-            model, rows, settings.method == "auto", progress.passing(rows, "labelling")
-        )
-        keep = (labelling.wins > 0) | (np.arange(len(draft)) >= len(draft) - n_atoms)
-        if settings.method == "fixed" or n_streamed:
-            break
-        if not keep.all():
-            draft, banned, finest = draft.keeping(keep), banned[keep], None
-            continue
-        # A cluster of nothing but noise must go too, as no label is left unused.
-        least = (
-            max(settings.min_cluster_size, 1e-9)
-            if settings.min_cluster_size > 1
-            else 1e-9 * settings.noise
-        )
-        if not least or finest is not None:
-            break
-        sizes = to_host(labelling.sizes)
-        if settings.noise:
-            cluster = cut_tree(draft.tree, draft.n_clusters)
-            small = np.bincount(cluster, sizes)[cluster] < least
-            banned |= small & ~small.all()
-            sizes = sizes * ~banned
-        draft, finest = condensed(draft, sizes, least)
-        # Joined nodes must not take rows from others by their summed posteriors.
-        draft = replace(draft, agreement=1.0 if draft.agreement is None else draft.agreement)
-    advice = list(draft.advice)
-    if model.n_clusters < settings.least:
-        remedy = "min_cluster_size" if settings.min_cluster_size > 1 else "or raise map_size"
-        advice.append(
-            f"The rows support only {model.n_clusters} clusters, not {settings.least}. "
-            f"Lower n_clusters, {'or ' * (settings.min_cluster_size > 1)}{remedy}."
-        )
-    return Finished(model, labelling, advice, finest or model.n_nodes)
-
-
-def _share(model: ClusterMap, rows: Rows) -> None:
-    """Give all ranks the first one's model, bit for bit."""
+    if dropped is not None:
+        fences: Tensor = model.fence[0].expand(model.n_nodes)
+        model.noise_fences = fences.masked_fill(uploaded(dropped, fences), -torch.inf)
     if rows.ranks.size > 1:
         model.load_state_dict(rows.ranks.from_first(model.state_dict, rows.device))
+
+
+def with_best_nodes(draft: Draft) -> Draft:
+    """Let each row go with its best node, so that joining clusters takes no rows from others."""
+    return draft if draft.agreement is not None else replace(draft, agreement=1.0)
+
+
+def advice_on(draft: Draft, settings: Settings) -> list[str]:
+    """Return the warnings that the user gets with the final draft."""
+    if draft.n_clusters >= settings.least:
+        return list(draft.advice)
+    remedy = " or min_cluster_size" if settings.min_cluster_size > 1 else ", or raise map_size"
+    shortfall = f"The rows support only {draft.n_clusters} clusters, not {settings.least}."
+    return [*draft.advice, f"{shortfall} Lower n_clusters{remedy}."]
+
+
+def _cut_alike(a: Draft, b: Draft) -> bool:
+    return np.array_equal(cut_tree(a.tree, a.n_clusters), cut_tree(b.tree, b.n_clusters))

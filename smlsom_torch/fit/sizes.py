@@ -6,33 +6,71 @@ from dataclasses import replace
 
 import numpy as np
 
+from smlsom_torch._numerics import to_host
+from smlsom_torch.settings import Settings
 from smlsom_torch.som.draft import Draft
-from smlsom_torch.tree import linkage_pairs, subtree_sums
+from smlsom_torch.tree import cut_tree, linkage_pairs, subtree_sums
+
+#: The most nodes of a large cluster that a small one is measured against.
+_CANDIDATES = 1024
 
 
-def condensed(draft: Draft, sizes: np.ndarray, least: float) -> tuple[Draft, int]:
-    """Move to the front every join of which one side has less weight than ``least``.
+def least_size(settings: Settings) -> float:
+    """Return the weight that a cluster must have, or 0 if any that wins a row will do."""
+    if settings.min_cluster_size > 1:
+        return settings.min_cluster_size * (1 - 1e-6)  # Sums of weights are rounded.
+    return 1e-30 * settings.noise  # A cluster of nothing but noise would leave a label unused.
+
+
+def enforce(
+    draft: Draft, sizes: np.ndarray, dropped: np.ndarray, settings: Settings
+) -> tuple[Draft, np.ndarray, int]:
+    """Join small clusters to others or, if noise is allowed, drop their rows.
+
+    Args:
+        sizes, dropped: (M,) the weight of each node's rows, and whether they are all noise.
 
     Returns:
-        The draft, with each level lowered by the clusters that it loses, and the finest level
-        that is still valid.
+        The draft, the nodes that are dropped now, and the finest level that is still valid.
     """
-    sides = linkage_pairs(draft.tree)
-    weights = subtree_sums(sides, sizes)[sides]
-    forced, tree = weights.min(1, initial=np.inf) < least, draft.tree.copy()
-    if draft.family.is_euclidean:
-        _attach_to_nearest(
-            tree, sides, weights < least, draft.family.get_buffer("mean").cpu().numpy()
-        )
+    least = least_size(settings)
+    if settings.noise:
+        cluster = cut_tree(draft.tree, draft.n_clusters)
+        small = np.bincount(cluster, sizes)[cluster] < least
+        if not small.all():
+            dropped = dropped | small
+    draft, finest = _condensed(draft, sizes * ~dropped, least)
+    return draft.bounded(settings.least, min(settings.most, finest)), dropped, finest
+
+
+def finest_level(tree: np.ndarray, sizes: np.ndarray, least: float) -> int:
+    """Return the most clusters into which a tree can be cut with none below ``least``."""
+    sides = linkage_pairs(tree)
+    forced = (subtree_sums(sides, sizes)[sides] < least).any(1)
+    return len(tree) - int(np.flatnonzero(forced).max(initial=-1))
+
+
+def _condensed(draft: Draft, sizes: np.ndarray, least: float) -> tuple[Draft, int]:
+    """Move to the front every join of which one side has less weight than ``least``.
+
+    Each level is lowered by the clusters that it loses.
+    """
+    sides, tree = linkage_pairs(draft.tree), draft.tree.copy()
+    small = subtree_sums(sides, sizes)[sides] < least
+    forced = small.any(1)
+    if draft.family.is_euclidean and forced.any():
+        _attach_to_nearest(tree, sides, small, to_host(draft.family.get_buffer("mean")))
 
     def lowered(level: int) -> int:
         return 1 + int((~forced[len(draft) - level :]).sum())
 
-    tree = tree[np.argsort(~forced, kind="stable")]
-    levels = tuple(map(lowered, draft.levels))
-    return replace(draft, tree=tree, n_clusters=lowered(draft.n_clusters), levels=levels), lowered(
-        len(draft)
+    condensed = replace(
+        draft,
+        tree=tree[np.argsort(~forced, kind="stable")],
+        n_clusters=lowered(draft.n_clusters),
+        levels=tuple(map(lowered, draft.levels)),
     )
+    return condensed, lowered(len(draft))
 
 
 def _attach_to_nearest(
@@ -43,7 +81,7 @@ def _attach_to_nearest(
     for join, (a, b), (a_small, b_small) in zip(tree, sides.tolist(), small.tolist(), strict=True):
         if a_small != b_small:
             few, many = (members[a], members[b]) if a_small else (members[b], members[a])
-            many = many[:: 1 + len(many) // 1024]
+            many = many[:: 1 + len(many) // _CANDIDATES]
             join[:] = few[0], many[np.square(means[many] - means[few].mean(0)).sum(1).argmin()]
         shorter, longer = sorted((members[a], members[b]), key=len)
         longer += shorter
