@@ -4,13 +4,17 @@ DEVICE ?= cpu
 BIN := .venv/bin
 TORCH := torch==2.13.0
 
-.PHONY: test demo notebooks
+.PHONY: test test-browser demo notebooks
 
 test: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --device $(DEVICE)
+
+# Needs Chromium on PATH, or its path in CHROMIUM.
+test-browser: .venv/has-browser
+	$(BIN)/pytest tests/in_browser.py
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py

@@ -1,4 +1,7 @@
-"""Draw the pictures of the docs from generated data."""
+"""Draw the pictures of the docs.
+
+Those of real embeddings need ``--data``, and are left as they are without it.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from PIL import Image
 
+from benchmarks.common import load
 from smlsom_torch import SMLSOMTorch, plot
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -46,7 +50,15 @@ def daily_counts(n_days: int, rng: np.random.Generator) -> tuple[np.ndarray, np.
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--out", type=Path, default=IMAGES)
-    out, rng = options.parse_args().out, np.random.default_rng(0)
+    options.add_argument("--data", type=Path, help="folder of .npz sets")
+    arguments, rng = options.parse_args(), np.random.default_rng(0)
+    out = arguments.out
+
+    if arguments.data:
+        x = load("stackoverflow", arguments.data)["X"]
+        save(plot.overview(SMLSOMTorch(random_state=0).fit(x), x), out / "overview.png")
+        x = load("banking77", arguments.data)["X"]
+        save(plot.cluster_tree(SMLSOMTorch(random_state=0).fit(x)), out / "cluster_tree.png")
 
     x = ellipses(np.array([[0, 0], [5.5, -1], [9, 3.5], [4, 4], [-1, 6], [5, 9]]), 300, rng)
     # At this scale the paper's β of 15 keeps links between clusters, and usually loses some.
@@ -60,7 +72,6 @@ def main() -> None:
     x += rng.laplace(scale=0.04, size=x.shape)
     model = SMLSOMTorch(n_clusters=3, random_state=0).fit(x)
     save(plot.node_map(model, x), out / "node_map.png")
-    save(plot.cluster_tree(model), out / "cluster_tree.png")
 
     model = SMLSOMTorch(family="poisson", random_state=0).fit(daily_counts(730, rng)[0])
     save(plot.count_profiles(model)[0], out / "count_profiles.png")

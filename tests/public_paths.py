@@ -122,7 +122,7 @@ def plots(device, folder):
     x = torch.tensor(SMALL[0].tolist())
     model = SMLSOMTorch(random_state=0, **PAPER).fit(x)
     plot.node_map(model, x), plot.shrinking(model, x)
-    plot.mdl_path(model), plot.cluster_tree(model)
+    plot.mdl_path(model), plot.cluster_tree(model), plot.overview(model, x)
     x = torch.tensor(counts("poisson", 90)[0].tolist())
     plot.count_profiles(SMLSOMTorch(family="poisson", **QUICK, random_state=0).fit(x))
 

@@ -1,18 +1,25 @@
 """The pictures show what was fitted."""
 
+import doctest
 import importlib
+import itertools
 import pickle
 import sys
 
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from matplotlib.colors import to_rgb
 from scipy import sparse
+from sklearn.manifold import trustworthiness
+from sklearn.neighbors import NearestNeighbors
 
-from smlsom_torch import MLSOM, SMLSOMTorch, plot
-from smlsom_torch.plot._style import palette
+from smlsom_torch import MLSOM, ClusterMap, SMLSOMTorch, plot
+from smlsom_torch.plot import _atlas
+from smlsom_torch.plot._style import GREY, palette
 
 matplotlib.use("Agg")
 
@@ -21,6 +28,10 @@ X = RNG.standard_normal((450, 2)) @ [[1, 0.5], [0, 0.6]] + np.tile(
     [[0, 0], [9, 0], [4, 8]], (150, 1)
 )
 COUNTS = RNG.poisson(np.tile(2 + 30 * np.eye(3, 8), (100, 1)))
+# 24 curved sheets in 48 columns, which overlap in any one plane.
+SHEET = np.arange(2400) % 24
+BENT = np.sin(RNG.uniform(-1, 1, (2400, 2)) @ RNG.standard_normal((2, 48)) + SHEET[:, None])
+SHEETS = BENT + RNG.standard_normal((24, 48))[SHEET] + 0.05 * RNG.standard_normal((2400, 48))
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +48,150 @@ def fitted():
 @pytest.fixture(scope="module")
 def counted():
     return SMLSOMTorch(family="poisson", random_state=0).fit(COUNTS)
+
+
+@pytest.fixture(scope="module")
+def sheets():
+    return SMLSOMTorch(n_clusters=24, random_state=0).fit(SHEETS)
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    """1,200 tight groups and 20 stray rows."""
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal((1200, 32)).repeat(4, 0) + 0.03 * rng.standard_normal((4800, 32))
+    x = np.vstack([x, 2 * rng.standard_normal((20, 32))])
+    model = SMLSOMTorch(noise=True, min_cluster_size=2, random_state=0).fit(x)
+    assert model.n_clusters_ > 1000
+    assert (model.labels_ < 0).any()
+    return model, x
+
+
+def places_of(ax):
+    return np.asarray(ax.collections[0].get_offsets())
+
+
+def share_alike(places, labels):
+    nearest = NearestNeighbors(n_neighbors=10).fit(places).kneighbors()[1]
+    return (labels[nearest] == labels[:, None]).mean()
+
+
+def overlap(texts):
+    texts[0].figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in texts]
+    return any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_overview_parts_clusters_that_the_principal_plane_mixes(sheets):
+    ax = plot.overview(sheets, SHEETS)
+    places = places_of(ax)
+    assert share_alike(places, SHEET) > 0.95
+    assert share_alike(places_of(plot.node_map(sheets, SHEETS)), SHEET) < 0.9
+    assert trustworthiness(SHEETS[SHEET == 0], places[SHEET == 0]) > 0.9
+    np.testing.assert_allclose(
+        ax.collections[0].get_facecolor()[:, :3], palette(24)[sheets.labels_]
+    )
+    assert len(ax.texts) >= 20
+    assert not overlap(ax.texts)
+    for text in ax.texts:
+        assert sheets.labels_[np.linalg.norm(places - text.xy, axis=1).argmin()] == int(
+            text.get_text()
+        )
+
+
+def test_overview_repeats_and_leaves_the_global_generator_alone(counted):
+    state = torch.get_rng_state()
+    first, second = (
+        places_of(plot.overview(counted, x)) for x in (COUNTS, sparse.csr_matrix(COUNTS))
+    )
+    np.testing.assert_array_equal(first, second)
+    assert torch.equal(state, torch.get_rng_state())
+    assert share_alike(first, counted.labels_) > 0.95
+
+
+@pytest.mark.parametrize("rows", [[0], [0, 1], [0, 1, 2], [0] * 30])
+def test_overview_of_few_or_equal_rows(sheets, rows):
+    places = places_of(plot.overview(sheets, SHEETS[rows]))
+    assert places.shape == (len(rows), 2)
+    assert np.isfinite(places).all()
+
+
+def test_overview_of_wide_counts():
+    counts = sparse.csr_matrix(
+        np.random.default_rng(0).poisson(np.eye(3).repeat(100, 1)[SHEET[:240] % 3])
+    )
+    model = SMLSOMTorch(family="multinomial", n_clusters=3, random_state=0).fit(counts)
+    assert share_alike(places_of(plot.overview(model, counts)), SHEET[:240] % 3) > 0.95
+
+
+def test_overview_keeps_two_columns_and_shows_names_as_written(fitted):
+    ax = plot.overview(fitted, X, names={0: r"$\nonsense$"})
+    ax.figure.canvas.draw()
+    np.testing.assert_allclose(places_of(ax), X)
+    assert r"$\nonsense$" in [text.get_text() for text in ax.texts]
+
+
+@pytest.mark.parametrize("draw", [plot.overview, plot.node_map, plot.shrinking])
+def test_a_crowd_is_drawn_without_dense_tables_and_its_noise_is_grey(crowd, draw, monkeypatch):
+    model, x = crowd
+    monkeypatch.delattr(ClusterMap, "links")
+    monkeypatch.delattr(ClusterMap, "membership")
+    ax = np.ravel(draw(model, x))[-1]
+    is_grey = np.isclose(ax.collections[0].get_facecolor()[:, :3], to_rgb(GREY)).all(1)
+    np.testing.assert_array_equal(is_grey, model.labels_ < 0)
+    assert not ax.patches
+
+
+def test_the_tree_of_a_crowd_accounts_for_every_cluster_legibly(crowd):
+    model, _ = crowd
+    ticks = plot.cluster_tree(model).get_xticklabels()
+    assert not overlap(ticks)
+    kept = model.labels_ >= 0
+    group = dict(zip(model.labels_[kept], model.cut(60)[kept], strict=True))
+    sizes = np.bincount(list(group.values()))
+    named = [tick.get_text().partition(" +") for tick in ticks]
+    assert {group[int(name)]: int(others or 0) + 1 for name, _, others in named} == dict(
+        enumerate(sizes)
+    )
+
+
+def test_profiles_of_a_crowd_leave_out_noise_and_small_clusters(crowd, monkeypatch):
+    model, x = crowd
+    monkeypatch.setattr("smlsom_torch.plot._charts._MOST_PANELS", 4)
+    axes = plot.count_profiles(model)
+    assert len(axes) == 4
+    np.testing.assert_allclose(
+        axes[0].lines[1].get_ydata(), x[model.labels_ >= 0].mean(0), atol=1e-6
+    )
+
+
+def test_explore_has_a_button_for_each_level(sheets):
+    model = sheets.recut(5)
+    figure = plot.explore(model, SHEETS)
+    np.testing.assert_array_equal(figure.data[0].customdata, model.labels_)
+    menu = figure.layout.updatemenus[0]
+    assert model.levels_[menu.active] == 5
+    assert len(menu.buttons) > 1
+    for level, button in zip(model.levels_, menu.buttons, strict=True):
+        np.testing.assert_array_equal(button.args[0]["customdata"][0], model.cut(level))
+
+
+def test_a_sample_says_so_and_keeps_each_rows_text(fitted, monkeypatch):
+    monkeypatch.setattr(_atlas, "MOST_ROWS", 100)
+    texts = pd.Series([f"<i>{i}" for i in range(450)], index=range(450, 0, -1))
+    figure = plot.explore(fitted, X, hover=texts)
+    assert "sample of 100 of 450 rows" in figure.layout.title.text
+    rows = [int(text.split("<br>&lt;i&gt;")[1]) for text in figure.data[0].text]
+    np.testing.assert_allclose(figure.data[0].x, X[rows, 0])
+    np.testing.assert_array_equal(figure.data[0].customdata, fitted.labels_[rows])
+
+
+@pytest.mark.parametrize("name", plot.__all__)
+def test_each_docstrings_example_runs(name):
+    (example,) = doctest.DocTestFinder().find(getattr(plot, name))
+    results = doctest.DocTestRunner().run(example)
+    assert results.attempted
+    assert not results.failed
 
 
 def test_node_map_draws_the_rows_and_each_nodes_spread(fitted):
@@ -90,7 +245,8 @@ def test_shrinking_replays_the_history_and_leaves_the_estimator_alone(arguments)
     assert cycles[0].get_title().startswith("cycle 1:")
     for ax in cycles:
         _, cycle, n_nodes, _ = ax.get_title().replace(":", "").split()
-        assert 0 < len(ax.patches) <= int(n_nodes) == model.history_[int(cycle) - 1]["n_nodes"]
+        drawn = len(ax.collections[2].get_offsets())
+        assert 0 < drawn <= int(n_nodes) == model.history_[int(cycle) - 1]["n_nodes"]
     assert len(cycles[-1].patches) == len(result.patches) == model.n_nodes_
     assert pickle.dumps(model.random_state) == before[0]
     assert all(value is before[1][name] for name, value in vars(model).items())
@@ -141,10 +297,22 @@ def test_bad_input_is_named(fitted, counted):
         plot.node_map(fitted, X, plane=X[:5])
     with pytest.raises(TypeError, match="one matplotlib Axes"):
         plot.node_map(fitted, X, ax=plt.figure())
+    with pytest.raises(ValueError, match="2 texts, but X has 450"):
+        plot.explore(fitted, X, hover=["a", "b"])
+    with pytest.raises(TypeError, match="hover must"):
+        plot.explore(fitted, X, hover="a" * 450)
+    with pytest.raises(TypeError, match="names must"):
+        plot.overview(fitted, X, names=["a"])
     with pytest.raises(ValueError, match="clusters must"):
         plot.count_profiles(counted, clusters=[99])
     with pytest.raises(ValueError, match="need as many axes"):
         plot.count_profiles(counted, axes=plt.subplots()[1])
+
+
+def test_a_missing_plotly_names_the_extra(fitted, monkeypatch):
+    monkeypatch.setitem(sys.modules, "plotly.graph_objects", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[explore\]"'):
+        plot.explore(fitted, X)
 
 
 def test_a_missing_matplotlib_names_the_extra(monkeypatch):

@@ -16,6 +16,8 @@ from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.placing import Placer
+from smlsom_torch.plot._layout import principal_plane
+from smlsom_torch.progress import Cycle
 from smlsom_torch.som.draft import Snapshot
 
 #: More points than this only make a picture slow.
@@ -24,15 +26,31 @@ MOST_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Frame:
-    """One map: the (N,) node of each drawn row, and the (M, M) links."""
+    """One map: the (N,) node of each drawn row, whether it is noise, and the (E, 2) links."""
 
+    n_nodes: int
     nodes: np.ndarray
+    noise: np.ndarray
     links: np.ndarray
 
     @classmethod
     def of(cls, model: ClusterMap, x: Tensor) -> Frame:
         with full_precision(x.device):
-            return cls(host(Placer(model).place(*model._embed(x)).node), host(model.links) > 0)
+            placer = Placer(model)
+            placed = placer.place(*model._embed(x))
+            parts = placed.node, placer.is_noise(placed), model.edges
+            return cls(model.n_nodes, *map(host, parts))
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def sample_index(n_rows: int, most: int) -> Tensor:
+    """Return the ascending positions of up to ``most`` random rows, the same at every call."""
+    if not n_rows:
+        raise ValueError("X has no rows, so there is nothing to draw.")
+    return torch.randperm(n_rows, generator=torch.Generator().manual_seed(0))[:most].sort().values
 
 
 def host(values: Any) -> np.ndarray:
@@ -48,8 +66,7 @@ def node_clusters(model: ClusterMap) -> np.ndarray:
 def take_points(estimator: MapEstimator, X: Any, plane: Any) -> tuple[Tensor, np.ndarray]:
     """Return a bounded sample of rows, on the model's device, and their (N, 2) places."""
     rows = estimator._queries(X)
-    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
-    index = order[:MOST_POINTS].sort().values
+    index = sample_index(len(rows), MOST_POINTS)
     x = rows.subset(index).dense()
     if plane is None:
         return x, _project(host(x).astype(float))
@@ -83,18 +100,23 @@ def replay(
                 stacklevel=3,
             )
         history = fit.history
-        # The default search tries regrown maps after its best one, and then returns to it.
         last = len(history) - 1
-        if settings.method == "auto":
-            last = int(np.argmin([cycle["mdl"] for cycle in history]))
+        if settings.method == "auto" and history:
+            last = _cycle_kept(history, fit.result.model)
         frames = {}
         for i in np.linspace(0, last, min(most, last + 1)).round().astype(int).tolist():
             shown = seen[history[i]["n_nodes"], history[i]["n_links"], history[i]["mdl"]]
-            links = np.zeros((shown.n_nodes, shown.n_nodes), dtype=bool)
-            links[tuple(shown.links().T)] = True
-            nodes = shown.nodes_of(x.to(rows.device, rows.dtype))
-            frames[i + 1] = Frame(host(nodes), links | links.T)
+            nodes = host(shown.nodes_of(x.to(rows.device, rows.dtype)))
+            frames[i + 1] = Frame(shown.n_nodes, nodes, np.zeros(len(x), bool), shown.links())
     return frames
+
+
+def _cycle_kept(history: list[Cycle], model: ClusterMap) -> int:
+    """Find the cycle that the default search returned to, after trying others."""
+    sizes, lengths = np.array([(cycle["n_nodes"], cycle["mdl"]) for cycle in history]).T
+    if model.temperature.numel():  # The nodes were joined along links, down to the clusters.
+        return int(np.abs(sizes - model.n_clusters).argmin())
+    return int(np.lexsort([lengths, np.abs(sizes - model.n_nodes)])[0])
 
 
 def _project(x: np.ndarray) -> np.ndarray:
@@ -103,10 +125,4 @@ def _project(x: np.ndarray) -> np.ndarray:
         return np.column_stack([x, np.random.default_rng(0).uniform(size=len(x))])
     if x.shape[1] == 2:
         return x
-    centred = torch.from_numpy(x - x.mean(0))
-    # Subspace iteration never forms a D × D matrix, which wide counts could not afford.
-    basis = torch.from_numpy(np.random.default_rng(0).standard_normal((x.shape[1], 10)))
-    for _ in range(8):
-        basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
-    reduced = centred @ basis
-    return host(reduced @ torch.linalg.eigh(reduced.T @ reduced).eigenvectors[:, [-1, -2]])
+    return host(principal_plane(torch.from_numpy(x)))

@@ -26,6 +26,11 @@ def palette(size: int) -> np.ndarray:
     return np.concatenate([[to_rgb(colour) for colour in _FIRST], hsv_to_rgb(hsv)])[:size]
 
 
+def colours_of(labels: np.ndarray) -> np.ndarray:
+    """Return the (N, 3) colours of labels, with grey for −1."""
+    return np.vstack([palette(labels.max() + 1), to_rgb(GREY)])[labels]
+
+
 def single(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """Return the user's axes, or new ones of ``size`` inches."""
     if ax is None:
