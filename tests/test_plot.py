@@ -247,7 +247,8 @@ def test_shrinking_replays_the_history_and_leaves_the_estimator_alone(arguments)
         _, cycle, n_nodes, _ = ax.get_title().replace(":", "").split()
         drawn = len(ax.collections[2].get_offsets())
         assert 0 < drawn <= int(n_nodes) == model.history_[int(cycle) - 1]["n_nodes"]
-    assert len(cycles[-1].patches) == len(result.patches) == model.n_nodes_
+    assert drawn in (model.n_nodes_, model.n_clusters_)  # Links join the nodes, if they are more.
+    assert len(result.collections[2].get_offsets()) == model.n_nodes_
     assert pickle.dumps(model.random_state) == before[0]
     assert all(value is before[1][name] for name, value in vars(model).items())
 
@@ -263,6 +264,14 @@ def test_mdl_path_follows_the_history(counted):
     assert path.get_xydata().tolist() == history
     assert dict(shortest.get_xydata()) == dict(sorted(history, reverse=True))
     assert kept.get_xdata()[0] == counted.n_nodes_
+
+
+def test_mdl_path_leaves_out_the_stage_that_was_not_kept():
+    model = SMLSOMTorch(random_state=0).fit(np.random.default_rng(0).standard_normal((1000, 2)))
+    assert model.n_nodes_ == 1
+    path = plot.mdl_path(model).lines[0].get_xydata()
+    assert len(path) < len(model.history_)
+    assert path[path[:, 1].argmin(), 0] == 1
 
 
 def test_every_cut_is_a_run_of_the_trees_leaves():

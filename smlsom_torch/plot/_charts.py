@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.plot._scene import counted, host
+from smlsom_torch.plot._scene import counted, host, stage_kept
 from smlsom_torch.plot._style import GREY, INK, flatten, grid, palette, single
 
 #: The panels that are drawn unless clusters are named.
@@ -27,9 +27,8 @@ def mdl_path(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
         'nodes'
     """
     model = estimator._fitted_model()
-    sizes, lengths = (
-        np.array([(c["n_nodes"], c["mdl"]) for c in estimator.history_]).reshape(-1, 2).T
-    )
+    cycles = [estimator.history_[i] for i in stage_kept(estimator, estimator.history_)]
+    sizes, lengths = np.array([(c["n_nodes"], c["mdl"]) for c in cycles]).reshape(-1, 2).T
     distinct = np.unique(sizes)
     shortest = [lengths[sizes == size].min() for size in distinct]
     line, mark = palette(2)

@@ -75,6 +75,7 @@ def cluster_tree(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
         names = [f"{largest[i]} +{len(members[i]) - 1}".removesuffix(" +0") for i in order]
         meaning = f"largest cluster + number of others, of {n_clusters:,} in all"
     ax.set_xticks(range(size), names, rotation=90 if len("".join(names)) > 60 else 0)
+    ax.tick_params("x", labelsize=min(8, 56 * ax.bbox.width / ax.figure.dpi / size))
     ax.set(xlim=(-1, size), xlabel=meaning)
     _mark_levels(ax, size, n_clusters, model.levels.tolist())
     return ax

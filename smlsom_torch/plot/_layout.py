@@ -16,6 +16,8 @@ _ACROSS = 0.1
 _DRAWN, _PULLING = 48, 4
 #: The random points that push each point in one step, and how hard.
 _PUSHING, _PUSH = 8, 4.0
+#: What a link to a random row of the same node or cluster counts for. These hold each together.
+_COHESION = 0.03
 _NODE_STEPS, _ROW_STEPS = 400, 120
 
 
@@ -39,13 +41,17 @@ def lay_out(points: Tensor, node: Tensor, clusters: Tensor, edges: Tensor) -> Te
     pairs[:, 1] = found.flatten()
     weights = torch.where(label[pairs[:, 0]] == label[pairs[:, 1]], weights, weights * _ACROSS)
 
+    mates = torch.cat([_mates(node, generator), _mates(label, generator)])
+    pairs = torch.cat([pairs, mates])
+    weights = torch.cat([weights, torch.full((len(mates),), _COHESION)])
+
     # The map says which nodes are linked, and their rows' links say how strongly.
     means = group_sum(points, node, len(present)) / node.bincount()[:, None]
     start, family = principal_plane(means), clusters[present]
     homes = group_sum(start, family, len(clusters))[family] / family.bincount()[family, None]
     start = homes.lerp(start, 0.1)  # Parts of a cluster that begin apart can stay caught apart.
-    links = torch.cat([node[pairs], edges])
-    strengths = torch.cat([weights, torch.full((len(edges),), _ACROSS)])
+    links = torch.cat([node[pairs], edges, node[mates]])
+    strengths = torch.cat([weights, torch.full((len(edges),), _ACROSS), torch.ones(len(mates))])
     partners = _draw_partners(links, strengths, len(means), generator)
     centres = _relax(_scaled(start, 4.0), partners, _NODE_STEPS, generator)
 
@@ -65,6 +71,13 @@ def principal_plane(points: Tensor) -> Tensor:
         basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
     reduced = centred @ basis
     return reduced @ torch.linalg.eigh(reduced.T @ reduced).eigenvectors[:, [-1, -2]]
+
+
+def _mates(group: Tensor, generator: torch.Generator) -> Tensor:
+    """Chain the members of each of the (N,) groups in random order, as (P, 2) pairs."""
+    order = torch.randperm(len(group), generator=generator)
+    order = order[group[order].argsort(stable=True)]
+    return order.unfold(0, 2, 1)[group[order].diff() == 0]
 
 
 def _scaled(places: Tensor, spread: float) -> Tensor:

@@ -85,7 +85,7 @@ def _label(
         label.set_position((0, 1.3 * _FONT_SIZE * lines))
         box = label.get_window_extent().padded(ax.figure.dpi / 36)
         hidden = box.count_contains(ax.transData.transform(own)) / len(own)
-        if hidden < 0.5 and not box.count_overlaps(taken):
+        if hidden < 0.5 and box.y1 < ax.bbox.y1 and not box.count_overlaps(taken):
             taken.append(box)
             return
     label.remove()

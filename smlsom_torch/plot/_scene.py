@@ -102,7 +102,7 @@ def replay(
         history = fit.history
         last = len(history) - 1
         if settings.method == "auto" and history:
-            last = _cycle_kept(history, fit.result.model)
+            last = _cycle_kept(history, stage_kept(estimator, history), fit.result.model)
         frames = {}
         for i in np.linspace(0, last, min(most, last + 1)).round().astype(int).tolist():
             shown = seen[history[i]["n_nodes"], history[i]["n_links"], history[i]["mdl"]]
@@ -111,12 +111,24 @@ def replay(
     return frames
 
 
-def _cycle_kept(history: list[Cycle], model: ClusterMap) -> int:
+def stage_kept(estimator: MapEstimator, history: list[Cycle]) -> range:
+    """Return the cycles of the stage that gave the map. Only their lengths compare.
+
+    The default search joins nodes along links, and may then start again with a mixture.
+    """
+    settings, temperature = estimator._settings(), estimator.model_.temperature
+    restarts = np.flatnonzero(np.diff([cycle["n_nodes"] for cycle in history]) >= 0) + 1
+    has_stages = settings.method == "auto" and settings.merge and estimator._evidence is not None
+    if not has_stages or not len(restarts):
+        return range(len(history))
+    is_mixture = bool((host(temperature) == 1).all())  # It has none, or 1 after a recut.
+    return range(restarts[0], len(history)) if is_mixture else range(restarts[0])
+
+
+def _cycle_kept(history: list[Cycle], stage: range, model: ClusterMap) -> int:
     """Find the cycle that the default search returned to, after trying others."""
-    sizes, lengths = np.array([(cycle["n_nodes"], cycle["mdl"]) for cycle in history]).T
-    if model.temperature.numel():  # The nodes were joined along links, down to the clusters.
-        return int(np.abs(sizes - model.n_clusters).argmin())
-    return int(np.lexsort([lengths, np.abs(sizes - model.n_nodes)])[0])
+    size = model.n_clusters if model.temperature.numel() else model.n_nodes
+    return min(stage, key=lambda i: (abs(history[i]["n_nodes"] - size), history[i]["mdl"]))
 
 
 def _project(x: np.ndarray) -> np.ndarray:
