@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch._numerics import blocks, group_sum
 
 
 def with_values(x: Tensor, values: Tensor) -> Tensor:
@@ -45,3 +45,11 @@ def sparse_product(x: Tensor, dense: Tensor) -> Tensor:
     return torch.nn.functional.embedding_bag(
         column, dense, starts, mode="sum", per_sample_weights=x.values()
     )
+
+
+def fingerprints(x: Tensor) -> Tensor:
+    """Return (N,) numbers that tell rows apart, and depend on nothing but each row's direction."""
+    mixer = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sqrt_().mul_(1e3).sin_()
+    if x.is_sparse:
+        return sparse_product(unit_length(x), mixer[:, None])[:, 0]
+    return torch.cat([unit_length(part).mul_(mixer).sum(1) for (part,) in blocks(x.shape[1], x)])

@@ -23,6 +23,8 @@ METRIC_RIDGE = 0.2
 NEIGHBOURS = 30
 #: Up to this many columns, clusters may be curves and sheets that pass close to one another.
 THIN_DIMENSIONS = 4
+#: There, the weight of a link from a stray row to a dense region, which cannot be cut.
+STRAY_HOLD = 0.03
 #: The links by which rows gather into the first nodes, and the rounds in which they do.
 GATHERING_LINKS, GATHERING_ROUNDS = 10, 6
 #: The share of nodes that may move in one round. If all did, pairs would swap for ever.
@@ -34,15 +36,19 @@ MOVABLE = 0.65
 RUNG, FINE_RUNG = 1.25, 1.5
 #: The rounds of moves at each rung.
 MOVES = 4
+#: How much a move heeds the distance to a group's mean, beside the links that groups leak.
+PULL = 4.0
+#: The weight of links between near groups, beside the true ones, when joins must be balanced.
+BRIDGING = 0.3
 #: What moves is a unit of nodes. There are at least this many, and this many for each group.
 FEWEST_UNITS, UNITS_A_GROUP = 600, 4
 
 # The levels.
 
 #: The charge on a level for the chance that two rows share a cluster, against one giant.
-LOPSIDED = 0.25
+LOPSIDED = 0.5
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
-DOUBT = 0.1
+DOUBT = 0.15
 #: The most levels that a user looks at.
 MOST_LEVELS = 5
 #: A level that cuts less than this share of the links' weight cuts next to none.
@@ -50,8 +56,7 @@ SEPARATED = 1e-3
 #: A map keeps this many nodes for each cluster, to follow its shape, and for each √n rows.
 NODES_A_CLUSTER, NODES_A_ROOT = 6, 4
 #: Batch sweeps that settle the nodes once the clusters are known.
-SWEEPS = 2
-SMOOTHING_LINKS, SMOOTHING_STEPS, SMOOTHING = 8, 2, 0.6
+SWEEPS = 1
 
 # Tight groups, such as faces or duplicates.
 
@@ -68,6 +73,10 @@ COPY = 1e-5
 
 #: The skewness of the cosines within clusters above which the clusters have parts.
 SKEWED = 0.25
+#: A dispersion this far below 1 shows lighter tails than a Gaussian has.
+LIGHT_TAILS = 0.1
+#: Fewer rows than this, in many columns, cannot estimate a mixture.
+FEWEST_MIXED_ROWS = 64
 #: The principal components in which a mixture is fitted, given eight rows for each.
 MIXTURE_DIMENSIONS = 64
 #: A mixture's tables are dense, so it has at most this many nodes.

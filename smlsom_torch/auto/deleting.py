@@ -28,9 +28,10 @@ class Measured(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best map of a walk, and the rows' dispersion if they misfit it, else 0."""
+    """The best map of a walk, the rows' dispersion, and that again if it is too high, else 0."""
 
     state: Map
+    dispersion: float
     misfit: float
 
 
@@ -41,7 +42,6 @@ def shrink(context: Context, state: Map) -> Found:
         math.inf if context.settings.merge else context.settings.most,
     )
     best = _measure(context, settle(context, state, HURRIED + 1))
-    misfit = None  # Of `best`, once it has been asked for.
     while len(state := best.state) > least:
         forced = len(state) > most
         paired, reassignment, changes = _score_deletions(context, best)
@@ -50,8 +50,8 @@ def shrink(context: Context, state: Map) -> Found:
             order[changes[order] < 0], reassignment.flow, len(state) - least
         )
         slowing = doomed.sum() <= max(1, FEW * len(state)) and not forced
-        if slowing and (misfit := _misfit(context, best)):
-            break  # Mere tiles, whose number matters little.
+        if slowing and (found := _judged(context, best)).misfit:
+            return found  # Mere tiles, whose number matters little.
         if not doomed.any():
             # The scores are only bounds, so the most promising nodes are tried regardless.
             # A node whose links are all cut is too far from the others to be redundant.
@@ -72,8 +72,8 @@ def shrink(context: Context, state: Map) -> Found:
             trial = settle(context, trial, CAREFUL, limit)  # Haste must not pass for failure.
         if trial.mdl >= state.mdl and not forced:
             break
-        best, misfit = _measure(context, trial), None
-    return Found(best.state, _misfit(context, best) if misfit is None else misfit)
+        best = _measure(context, trial)
+    return _judged(context, best)
 
 
 def settle(context: Context, state: Map, steps: int, limit: float = math.inf) -> Map:
@@ -127,15 +127,15 @@ def _score_deletions(context: Context, measured: Measured) -> tuple[Map, Reassig
     return paired, reassignment, deletion.mixture_changes(paired, reassignment, ranked)
 
 
-def _misfit(context: Context, measured: Measured) -> float:
-    """Return the rows' dispersion about their nodes if it is clearly too high, else 0."""
+def _judged(context: Context, measured: Measured) -> Found:
+    """Measure the rows' dispersion about their nodes, and whether it is clearly too high."""
     family, rows = measured.state.family, context.rows
     total = rows.add(s.weights @ family.measure_dispersion(s.x, s.owner) for s in measured.shares)
     dispersion = float(total) / rows.total
     # Three standard errors of that mean for Gaussian rows.
     noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
     limit = max(GAUSSIAN_MISFIT if family.is_euclidean else COUNT_MISFIT, 1 + noise)
-    return dispersion if dispersion > limit else 0.0
+    return Found(measured.state, dispersion, dispersion if dispersion > limit else 0.0)
 
 
 def node_price(context: Context, state: Map) -> float:

@@ -63,12 +63,12 @@ def build_hierarchy(
     rungs = [levels.measure(graph, group, stats, *probes) for group in groups]
     merit = levels.merits(rungs, points.shape[1])
     best, chosen = int(merit.argmax()), _best_allowed(rungs, merit, settings)
-    if (
-        3 * rungs[chosen].size < rungs[best].size
-        and rungs[chosen].collision > 2 / rungs[chosen].size
-    ):
-        joined, _, coarse = ladder.join(rungs[best].graph, rungs[chosen].size, balanced=True)
-        group = ladder.move(graph, joined[rungs[best].group], coarse, random)
+    if rungs[best].size > settings.most and points.shape[1] > constants.THIN_DIMENSIONS:
+        # Fewer clusters than the rows form are best made of those, by giving up the smallest.
+        joined, _, coarse = ladder.join(rungs[best].graph, settings.most, balanced=True)
+        group = joined[rungs[best].group]
+        moved = ladder.move(graph, group, coarse, 0, random)
+        group = moved if moved.max() == group.max() else group
         rungs[chosen] = levels.measure(graph, group, stats, *probes)
 
     offered = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)

@@ -31,7 +31,8 @@ def climb(graph: Graph, stop: int | None, random: np.random.Generator) -> Iterat
         if stop and len(groups) > stop >= size / math.sqrt(step):
             size = stop
         joined, _, groups = join(groups, size)
-        moved = move(graph, joined[group], groups, random)
+        # Nodes move at the resolution at which no further join would pay.
+        moved = move(graph, joined[group], groups, groups.strengths().max(initial=0), random)
         group = joined[group] if moved.max() + 1 < (stop or 0) <= size else moved
         rungs.append(group[unit])
         yield rungs[-1]
@@ -44,11 +45,13 @@ def climb(graph: Graph, stop: int | None, random: np.random.Generator) -> Iterat
         groups = graph.contracted(group)
 
 
-def move(graph: Graph, group: np.ndarray, groups: Graph, random: np.random.Generator) -> np.ndarray:
-    """Let nodes change group, at the resolution at which no join of the ``groups`` would pay."""
-    resolution = groups.strengths().max(initial=0)
+def move(
+    graph: Graph, group: np.ndarray, groups: Graph, resolution: float, random: np.random.Generator
+) -> np.ndarray:
+    """Let nodes change to the one of the ``groups`` that they are most linked with and close to."""
+    pull = constants.PULL * groups.weight.sum() if len(groups) < constants.FEWEST_UNITS else 0
     for _ in range(constants.MOVES // (1 if len(groups) < constants.FEWEST_UNITS else 2)):
-        group = graph.moved(group, resolution, random.random(len(graph)) < constants.MOVABLE)
+        group = graph.moved(group, resolution, random.random(len(graph)) < constants.MOVABLE, pull)
     return renumbered(group)
 
 
@@ -60,8 +63,8 @@ def join(
     In each round, all nodes that are each other's strongest link join at once.
 
     Args:
-        balanced: Go by Ward's criterion, as otherwise happens only when no link is left. Far
-            above the rows' own clusters, links would peel small pieces off one giant.
+        balanced: Join small groups first, near ones too. Above the rows' own clusters, links
+            alone would join the large ones into a giant, and leave small pockets.
 
     Returns:
         Each node's group, the (M − size, 2) joins as a tree lists them, and the groups' graph.
@@ -72,8 +75,10 @@ def join(
     formed = np.zeros(len(graph))  # The cost of the join that made each group.
     while len(graph) > size:
         allowed, surcharge = graph.within(parent[delegate]), 1.0
-        if balanced or not len(allowed.weight):
+        if not len(allowed.weight):
             allowed, surcharge = _bridges(graph, parent[delegate]), 1e100
+        elif balanced:
+            allowed = _smallest_first(allowed, _bridges(graph, parent[delegate]))
         pairs, strengths = allowed.best_pairs(len(graph) - size)
         joins.append(delegate[pairs])
         costs.append(np.maximum(surcharge / strengths, formed[pairs].max(1)))
@@ -96,6 +101,15 @@ def _bridges(graph: Graph, parent: np.ndarray) -> Graph:
     a, b, volume = links.source, links.target, graph.volume
     distance = (means[a] - means[b]).square().sum(1).double().numpy()
     return replace(links, weight=(volume[a] + volume[b]) / (distance + 1e-20))
+
+
+def _smallest_first(links: Graph, bridges: Graph) -> Graph:
+    """Add the bridges to the links, and weigh each by how small its smaller end is."""
+    scale = constants.BRIDGING * links.weight.sum() / bridges.weight.sum()
+    a, b = np.append(links.source, bridges.source), np.append(links.target, bridges.target)
+    smaller = np.minimum(links.volume[a], links.volume[b])
+    weight = np.append(links.weight, scale * bridges.weight) / smaller
+    return Graph.of(a, b, weight, links.volume, links.means)
 
 
 def nested_tree(graph: Graph, levels: Sequence[np.ndarray]) -> np.ndarray:

@@ -60,11 +60,10 @@ def link_weights(found: Tensor, squared: Tensor, n_dimensions: int) -> Tensor:
     length = squared / torch.minimum(spacing[:, None], spacing[found])
     # Links between sparse rows count for less, or scattered noise would bridge every gap.
     density = (spacing.sort().values[3 * n // 4] / spacing).clamp_(1e-3, 1).square_()
-    return (
-        (2 - length).clamp_(-12, 0).exp_()
-        * torch.minimum(density[:, None], density[found])
-        * by_rank
-    )
+    strength = (2 - length).clamp_(-12, 0).exp_() * torch.minimum(density[:, None], density[found])
+    # A few stray rows keep a faint hold on denser ones, so as not to be a cluster of their own.
+    hold = constants.STRAY_HOLD * (density[found] - density[:, None]).clamp_(min=0).square_()
+    return (strength + hold) * by_rank
 
 
 def gather_rows(
@@ -104,7 +103,11 @@ def first_nodes(
     weights = link_weights(found, squared, points.shape[1])
     degree = weights.sum(1) + group_sum(weights.flatten(), found.flatten(), n)
     # Between a row's degree, which favours hubs, and counting every row alike.
-    volume = degree.sqrt() / degree.sqrt().sum()
+    volume = degree.sqrt()
+    if points.shape[1] > constants.FLAT_DIMENSIONS:
+        # A dense class has little extent, so it stays whole while diffuse regions divide.
+        volume *= (squared.mean(1) + 1e-12).sqrt()
+    volume = volume / volume.sum()
     weights = weights / degree.sum()
     node = np.arange(n)
     if n > max(constants.FEWEST_UNITS, fewest):

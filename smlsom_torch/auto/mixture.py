@@ -47,12 +47,8 @@ class Mixture:
     capacity: int
     richer: Family | None
 
-    def fit(self, owner: Tensor | None, n_nodes: int) -> tuple[Outcome, float]:
-        """Start from the (N,) nodes that the rows already have, or else from a lattice.
-
-        Returns:
-            The result, and the rows' dispersion if they misfit it, else 0.
-        """
+    def fit(self, owner: Tensor | None, n_nodes: int) -> tuple[Outcome, Found]:
+        """Start from the (N,) nodes that the rows already have, or else from a lattice."""
         context = self.context
         size = min(self.capacity, max(context.n_start, n_nodes))
         if owner is None:
@@ -70,7 +66,7 @@ class Mixture:
             if found.misfit and larger.misfit - 1 > (found.misfit - 1) / 2:
                 break
             found = larger
-        return self._conclude(found, size), found.misfit
+        return self._conclude(found, size), found
 
     def _search(self, state: Map, size: int) -> Found:
         """Shrink the nodes as they are, then as the richer family, and keep the shorter code."""
@@ -113,7 +109,7 @@ class Mixture:
         return wanted and len(found.state) > enough
 
     def _conclude(self, found: Found, size: int) -> Outcome:
-        (state, misfit), context, advice = found, self.context, ""
+        (state, _, misfit), context, advice = found, self.context, ""
         if misfit and state.family.misfit_remedy:
             advice = (
                 f"The counts are overdispersed: within nodes their variance is {misfit:.1f} "

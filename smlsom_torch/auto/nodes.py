@@ -43,7 +43,9 @@ def draft_of_survey(survey: Survey, node: Tensor, prepared: Prepared, settings: 
     levels = tuple(level for level in hierarchy.levels if level <= size)
     parts = survey.links, survey.tree, min(hierarchy.n_clusters, size), levels, survey.agreement
     draft = Draft(prepared.projection, family, shares, *parts)
-    if hierarchy.n_clusters > size:
+    if not (survey.is_distinct or survey.has_parts or survey.is_flat):
+        draft = replace(draft, n_clusters=1)  # The clusters are mere pieces of one cloud.
+    elif hierarchy.n_clusters > size:
         advice = f"The rows form {hierarchy.n_clusters} clusters, but the map has {size} nodes."
         draft = replace(draft, advice=(f"{advice} Raise map_size.",))
     occupied = to_host(stats[:, 0]) > 1e-29

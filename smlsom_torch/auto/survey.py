@@ -38,16 +38,15 @@ class Survey:
     """The clusters of the distinct rows.
 
     Attributes:
-        place: (N,) each sampled row's place among the distinct ones.
         whitener, centre: The metric in which neighbours were sought, and the rows' mean.
         node, tree, links: The (U,) node of each distinct row, and how those nodes are related.
         agreement: The share of close neighbours that share a cluster.
         has_parts, is_distinct: Whether rows clump within the clusters, and whether the clusters
             lie further apart than the pieces of one cloud would.
+        is_flat: Whether the rows span few dimensions, and not just for want of more rows.
     """
 
     hierarchy: Hierarchy
-    place: Tensor
     whitener: Tensor
     centre: Tensor
     node: Tensor
@@ -56,6 +55,7 @@ class Survey:
     agreement: float
     has_parts: bool
     is_distinct: bool
+    is_flat: bool
 
 
 def shuffled_distinct(z: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -71,10 +71,15 @@ def shuffled_distinct(z: Tensor, generator: torch.Generator) -> tuple[Tensor, Te
     return z[kept[order]], order.argsort()[place]
 
 
-def find_groups(z: Tensor, sampled_share: float, n_columns: int) -> Groups | None:
-    """Return the tight groups of distinct rows, if they are what matters about them."""
-    # In few dimensions, chance alone leaves gaps.
-    if n_columns <= constants.FLAT_DIMENSIONS or not (gap := groups.find_gap(z)):
+def find_groups(z: Tensor, sampled_share: float, noise: Tensor | None) -> Groups | None:
+    """Return the tight groups of distinct rows, if they are what matters about them.
+
+    Args:
+        noise: (d,) the variances that blur the grid on which values were recorded.
+    """
+    # Rows on a grid, such as integers, have gaps between its own steps.
+    steps = 0.0 if noise is None else math.pi * float(noise.sum())
+    if not (gap := groups.find_gap(z, steps)):
         return None
     # A sample separates most rows from their companions.
     coverage = 1 - (1 - gap.coverage) ** (1 / sampled_share)
@@ -89,7 +94,9 @@ def find_groups(z: Tensor, sampled_share: float, n_columns: int) -> Groups | Non
     return None if chained or coverage < least else Groups(gap.length, stats, least)
 
 
-def survey_rows(z: Tensor, place: Tensor, settings: Settings, generator: torch.Generator) -> Survey:
+def survey_rows(
+    z: Tensor, n_columns: int, settings: Settings, generator: torch.Generator
+) -> Survey:
     """Shrink the map of the distinct rows to nodes that are fine enough for its levels."""
     centre = z.mean(0)
     whitener = learn_metric(z - centre)
@@ -100,7 +107,7 @@ def survey_rows(z: Tensor, place: Tensor, settings: Settings, generator: torch.G
     size = _count_nodes(hierarchy, len(z), z.shape[1], settings)
     coarse = cut_tree(hierarchy.tree, size)
     tree = coarse[hierarchy.tree[len(hierarchy.graph) - size :]]
-    node = _sweep(points, hierarchy.neighbours, uploaded(coarse[hierarchy.node], z), size)
+    node = _sweep(whitened, uploaded(coarse[hierarchy.node], z), size)
 
     n_clusters, chosen = min(hierarchy.n_clusters, size), hierarchy.chosen
     cluster = uploaded(cut_tree(tree, n_clusters), z)[node]
@@ -110,10 +117,13 @@ def survey_rows(z: Tensor, place: Tensor, settings: Settings, generator: torch.G
     is_distinct = chosen.leakage < constants.SEPARATED or (
         z.shape[1] > constants.FLAT_DIMENSIONS and chosen.silhouette > 0.1 + 3 / z.shape[1]
     )
+    is_flat = n_columns <= constants.FLAT_DIMENSIONS or z.shape[1] <= min(
+        constants.FLAT_DIMENSIONS, len(z) // 4
+    )
     links = hierarchy.graph.contracted(coarse).strongest_links()
     has_parts = have_parts(whitened, cluster, n_clusters)
     return Survey(
-        hierarchy, place, whitener, centre, node, tree, links, agreement, has_parts, is_distinct
+        hierarchy, whitener, centre, node, tree, links, agreement, has_parts, is_distinct, is_flat
     )
 
 
@@ -131,19 +141,11 @@ def _count_nodes(hierarchy: Hierarchy, n_rows: int, n_columns: int, settings: Se
     return min(wanted, len(hierarchy.graph), settings.n_nodes or wanted)
 
 
-def _sweep(points: Tensor, neighbours: Tensor, node: Tensor, size: int) -> Tensor:
-    """Run batch sweeps, in which a row and its closest neighbours choose their node together."""
-    if points.shape[1] <= constants.FLAT_DIMENSIONS or len(points) <= constants.FEWEST_UNITS:
-        return node
-    closest = neighbours[:, : constants.SMOOTHING_LINKS].contiguous()
-    smoothed = points
-    for _ in range(constants.SMOOTHING_STEPS):
-        smoothed = smoothed.lerp(
-            torch.nn.functional.embedding_bag(closest, smoothed), constants.SMOOTHING
-        )
-    lifted = lift(directions(smoothed))
+def _sweep(points: Tensor, node: Tensor, size: int) -> Tensor:
+    """Run batch sweeps at radius zero: rows go to the nearest nodes, which move to their means."""
+    lifted = lift(points)
     for _ in range(constants.SWEEPS):
         sums = group_sum(lifted, node, size)
-        means = sums[:, :-1] / sums[:, -1:].clamp(min=1)
-        node = best_keys(lifted, keys_of(means, 1e9 * (sums[:, -1] == 0)))[1][:, 0]
+        means, is_empty = sums[:, :-1] / sums[:, -1:].clamp(min=1), sums[:, -1] == 0
+        node = best_keys(lifted, keys_of(means, 1e30 * is_empty))[1][:, 0]
     return node

@@ -7,16 +7,18 @@ from contextlib import closing
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.missed import with_missed_rows
+from smlsom_torch.auto.search import search
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit import warm
 from smlsom_torch.fit.building import refined, with_atoms
 from smlsom_torch.fit.finishing import Finished, finish
 from smlsom_torch.fit.published import fit_published
-from smlsom_torch.fit.run import Fit, Run
+from smlsom_torch.fit.run import Fit
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.progress import Progress
 from smlsom_torch.settings import Settings
 from smlsom_torch.som.draft import Draft, Snapshot
+from smlsom_torch.som.run import Run
 
 
 def fit_map(
@@ -72,7 +74,7 @@ def _best_draft(run: Run, sample: Rows) -> Draft:
     settings, attempts = run.settings, []
     for _ in range(settings.n_init):
         run.progress.history = []
-        draft, prepared = run.search(sample).run()
+        draft, prepared = search(run, sample)
         draft = with_atoms(refined(draft, prepared, settings), prepared)
         if settings.n_init == 1:
             return draft

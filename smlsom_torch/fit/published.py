@@ -10,7 +10,6 @@ from smlsom_torch._numerics import to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.data.sources import Stream
 from smlsom_torch.families import COVARIANCES, Family
-from smlsom_torch.fit.run import Run
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.paper.mlsom import fit_fixed
 from smlsom_torch.paper.shrinking import fit_shrinking
@@ -22,6 +21,7 @@ from smlsom_torch.som.assignment import given, statistics
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.lattice import lattice_shape
+from smlsom_torch.som.run import Run
 from smlsom_torch.som.state import Map
 
 

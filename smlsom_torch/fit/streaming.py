@@ -23,11 +23,12 @@ from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit import finishing, sizes
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.fit.pipeline import fit_map
-from smlsom_torch.fit.run import Fit, Run
+from smlsom_torch.fit.run import Fit
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.placing import Placed
 from smlsom_torch.settings import Settings
 from smlsom_torch.som.draft import Draft
+from smlsom_torch.som.run import Run
 
 #: A smaller batch cannot tell where outliers begin, so the last map's fence stands.
 _FENCE_ROWS = 256
@@ -91,7 +92,7 @@ def _extend_groups(batch: Rows, settings: Settings, seed: int, previous: Cluster
         stats = batch.ranks.from_first(lambda: groups.join_groups(grown, gap)[0], batch.device)
         total = stats[:, 0].sum(dtype=batch.wide)
         # The nodes' spread is estimated as if the weights' mean were one.
-        draft = conclude_groups(stats * (n_rows / total), gap, projection, run.search(batch))
+        draft = conclude_groups(run, stats * (n_rows / total), gap, projection)
         tallies = _snapped(draft.log_weights.exp() * total)
         result = _finish(draft, tallies, n_rows, previous, run)
         return Fit(result, run.progress.history, batch)

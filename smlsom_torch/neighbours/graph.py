@@ -91,7 +91,9 @@ class Graph:
         strong = self.weight >= np.bincount(self.source, self.weight)[self.source] / 20
         return np.unique(np.sort(np.stack([self.source, self.target], 1)[strong], 1), axis=0)
 
-    def moved(self, group: np.ndarray, resolution: float, movable: np.ndarray) -> np.ndarray:
+    def moved(
+        self, group: np.ndarray, resolution: float, movable: np.ndarray, pull: float = 0.0
+    ) -> np.ndarray:
         """Move the ``movable`` nodes to the group that raises modularity most, all at once."""
         nodes, size = np.arange(len(self)), int(group.max()) + 1
         codes = np.concatenate([self.source * size + group[self.target], nodes * size + group])
@@ -100,8 +102,19 @@ class Graph:
         node, candidate = np.divmod(codes, size)
         own = self.volume[node]
         others = np.bincount(group, self.volume)[candidate] - own * (candidate == group[node])
-        best = candidate[best_of_each(node, votes - resolution * own * others)]
+        gain = votes - resolution * own * others
+        if pull:
+            gain -= pull * own * self._misfits(group, size)[node, candidate]
+        best = candidate[best_of_each(node, gain)]
         return np.where(movable, best, group)
+
+    def _misfits(self, group: np.ndarray, size: int) -> np.ndarray:
+        """Return the (M, K) squared distances from nodes to groups, in means of their own."""
+        shares = self.volume / np.bincount(group, self.volume)[group]
+        weighted = self.means * torch.from_numpy(shares).to(self.means.dtype)[:, None]
+        centres = group_sum(weighted, torch.from_numpy(group), size)
+        squared = torch.cdist(self.means, centres).square_().numpy()
+        return squared / ((self.volume * squared[np.arange(len(self)), group]).sum() + 1e-30)
 
 
 def sum_by_code(codes: np.ndarray, values: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:

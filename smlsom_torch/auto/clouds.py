@@ -1,0 +1,94 @@
+"""The last stage of shrinking: one node a cluster, where the clusters are plain clouds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from smlsom_torch._numerics import group_sum, to_host, uploaded
+from smlsom_torch.auto import constants
+from smlsom_torch.auto.mixture import Mixture, choose_families
+from smlsom_torch.auto.survey import Survey
+from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.settings import Settings
+from smlsom_torch.som import budget
+from smlsom_torch.som.context import Context
+from smlsom_torch.som.draft import Draft, Snapshot
+from smlsom_torch.som.run import Run
+from smlsom_torch.tree import cut_tree
+
+
+class Mixed(NamedTuple):
+    """A mixture, and its rows' dispersion: about 1 if they fit it."""
+
+    draft: Draft
+    dispersion: float
+    misfits: bool
+
+
+def first_owners(survey: Survey, mine: Tensor, settings: Settings) -> tuple[Tensor, int] | None:
+    """Choose the rung from which a mixture starts, unless the rows cannot estimate one.
+
+    Returns:
+        The node of each row whose (N,) places among the distinct rows are given, and their number.
+    """
+    hierarchy = survey.hierarchy
+    n_rows = len(hierarchy.node)
+    size = 2 * hierarchy.n_clusters if survey.is_distinct else 16
+    if survey.is_flat:  # Here clusters touch, which only many small nodes can resolve.
+        size = max(size, 2 * math.isqrt(n_rows))
+    elif survey.has_parts or n_rows < constants.FEWEST_MIXED_ROWS:
+        return None
+    size = min(size, settings.n_nodes or n_rows)
+    if 2 * size > constants.MOST_MIXED_NODES:
+        return None
+    start = next((rung for rung in hierarchy.rungs if rung.size <= size), hierarchy.rungs[-1])
+    return uploaded(start.group[hierarchy.node], mine)[mine], start.size
+
+
+def mix(
+    run: Run, settings: Settings, prepared: Prepared, owner: Tensor | None = None, n_nodes: int = 0
+) -> Mixed:
+    """Shrink a mixture from the (N,) nodes that the rows have, or else from a lattice."""
+    rows, projection = prepared.rows, prepared.projection
+    width = projection.basis.shape[1] if projection.basis.numel() else rows.source.shape[1]
+    kinds = choose_families(settings, rows.count, width)
+    # √n nodes of √n rows balance resolution against noise.
+    size = min(rows.count, max(n_nodes or round(math.sqrt(rows.count)), 2 * settings.least))
+    capacity = settings.n_nodes or max(size, min(constants.MOST_MIXED_NODES, rows.count // 4))
+    budget.check_memory(kinds[-1], settings.n_nodes or size, width, run.available)
+    while budget.bytes_needed(kinds[-1], capacity, width) > run.available:
+        capacity = capacity * 3 // 4
+    family, *richer = (kind.prepared_for(rows, True, prepared.noise) for kind in kinds)
+    context = Context(
+        family=family,
+        rows=rows,
+        pool=rows,
+        size=settings.map_size or size,
+        offset=-float(projection.scale.log().sum()),
+        settings=settings,
+        generator=run.generator,
+        report=lambda state: run.progress.cycle(Snapshot.of(state, projection, weighted=True)),
+    )
+    outcome, found = Mixture(context, capacity, next(iter(richer), None)).fit(owner, n_nodes)
+    return Mixed(Draft.of(outcome, projection), found.dispersion, bool(found.misfit))
+
+
+def stands(mixed: Mixed, survey: Survey, settings: Settings) -> bool:
+    """Tell that a mixture describes the rows better than the survey's joined nodes do."""
+    hierarchy, draft = survey.hierarchy, mixed.draft
+    if mixed.misfits or draft.n_clusters < settings.least:
+        return False
+    if not survey.is_flat:  # The penalty on d free means can outweigh a small cluster.
+        return not survey.is_distinct or draft.n_clusters >= hierarchy.n_clusters
+    # Nodes that tile a curve or a plateau have lighter tails than their distributions.
+    error = math.sqrt((2 + 12 / len(survey.centre)) / len(hierarchy.node))
+    is_tiling = mixed.dispersion < 1 - max(constants.LIGHT_TAILS, 1.5 * error)
+    cluster = uploaded(cut_tree(draft.tree, draft.n_clusters), draft.log_weights)
+    shares = to_host(group_sum(draft.log_weights.exp(), cluster, draft.n_clusters))
+    if survey.is_distinct and np.square(shares).sum() > 1.25 * hierarchy.chosen.collision:
+        return False  # It has joined what a clear gap parts.
+    return not (is_tiling and draft.n_clusters > hierarchy.n_clusters)

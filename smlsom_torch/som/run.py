@@ -1,0 +1,44 @@
+"""What all the steps of one fit share, whichever method it uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from smlsom_torch._rows import fingerprints
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.progress import Progress
+from smlsom_torch.settings import Settings
+from smlsom_torch.som import budget
+from smlsom_torch.som.draft import Snapshot
+
+
+class Run:
+    """One fit's rows, arguments, random numbers and progress bar. Close it when the fit ends."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        settings: Settings,
+        seed: int,
+        observe: Callable[[Snapshot], None] | None = None,
+    ) -> None:
+        ranks = rows.ranks
+        self.rows, self.settings = rows, settings
+        self.generator = torch.Generator().manual_seed((seed + 0x9E3779B1 * ranks.rank) % 2**63)
+        self.available = min(ranks.exchange(budget.bytes_available(rows.device)))
+        self.progress = Progress(settings.verbose and not ranks.rank, observe)
+
+    def close(self) -> None:
+        self.progress.close()
+
+    def draw(self, size: int) -> Rows:
+        """Sample about ``size`` rows, with weights whose mean is one."""
+        sample = self.rows.sample(size, self.generator).normalised()
+        if self.settings.method != "auto":
+            return sample
+        # In an order of their own, the same rows give the same map however they were shuffled.
+        keys = torch.cat([fingerprints(x) for x, _ in replace(sample, keep_sparse=True)])
+        return sample.subset(keys.argsort(stable=True).cpu())
