@@ -48,6 +48,14 @@ def curved(k=4, each=500, d=48, seed=0):
     return np.concatenate(parts).astype(np.float32), np.repeat(np.arange(k), each)
 
 
+def tight_groups(sizes, d=48, seed=0):
+    """Groups like one person's faces: far from one another, however few their rows."""
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    x = rng.normal(size=(len(sizes), d))[y] + 0.25 * rng.normal(size=(len(y), d))
+    return x.astype(np.float32), y
+
+
 def counts(family, n=900, d=20, k=3, seed=0):
     rng = np.random.default_rng(seed)
     y = rng.integers(k, size=n)

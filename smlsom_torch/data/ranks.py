@@ -139,7 +139,7 @@ class Ranks:
         mine = bytearray(length) if self.rank else bytearray(packed.getvalue())
         data = io.BytesIO(self.agree(torch.frombuffer(mine, dtype=torch.uint8)).numpy().tobytes())
 
-        def place(storage: torch.UntypedStorage, location: str) -> torch.UntypedStorage:
+        def place(storage: Any, location: str) -> Any:
             return storage if location == "cpu" else storage.to(device=device)
 
         # The bytes come from a process of the same job, as in `broadcast_object_list`.

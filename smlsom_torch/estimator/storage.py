@@ -104,13 +104,16 @@ def _unpack(
     arguments = dict(contents["arguments"])
     if device is not None:
         arguments["device"] = str(device)
-    device = _present(arguments["device"] or "cpu")
+    device = _present(arguments.get("device") or "cpu")
     if device is None:
         arguments["device"], device = None, torch.device("cpu")
     family = family() if isinstance(family, type) else family
-    if arguments["family"] is None:
+    if arguments.get("family", "") is None:
         arguments["family"] = family
-    estimator = kind(**arguments)
+    # A subclass's constructor may take only some of the arguments. The rest are set afterwards.
+    taken = kind._defaults()  # type: ignore[attr-defined]
+    estimator = kind(**{name: value for name, value in arguments.items() if name in taken})
+    vars(estimator).update({name: value for name, value in arguments.items() if name not in taken})
     vars(estimator).update(_fitted_state(contents, device, family))
     return estimator
 

@@ -15,6 +15,7 @@ from smlsom_torch.paper.mlsom import fit_fixed
 from smlsom_torch.paper.shrinking import fit_shrinking
 from smlsom_torch.placing import Placer
 from smlsom_torch.prepare.preparation import Prepared, prepare
+from smlsom_torch.progress import Cycle
 from smlsom_torch.settings import Settings
 from smlsom_torch.som import budget
 from smlsom_torch.som.assignment import given, statistics
@@ -22,7 +23,7 @@ from smlsom_torch.som.context import Context
 from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.lattice import lattice_shape
 from smlsom_torch.som.run import Run
-from smlsom_torch.som.state import Map
+from smlsom_torch.som.state import Map, Outcome
 
 
 def fit_published(run: Run, sample: Rows, previous: ClusterMap | None) -> tuple[Draft, Prepared]:
@@ -46,7 +47,8 @@ def fit_published(run: Run, sample: Rows, previous: ClusterMap | None) -> tuple[
     pool = projected() if isinstance(prepared.rows.source, Stream) else prepared.rows
     offset = -float(projection.scale.log().sum())
     context = Context(family, prepared.rows, pool, size, offset, settings, generator, report)
-    method, runs = fit_fixed if settings.method == "fixed" else fit_shrinking, []
+    method = fit_fixed if settings.method == "fixed" else fit_shrinking
+    runs: list[tuple[Outcome, list[Cycle]]] = []
     for _ in range(settings.n_init):
         progress.history = []
         warm = _carried(previous, sample, projected(), family) if previous and not runs else None
