@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from samples import COUNT_FAMILIES, ari, blobs, counts, curved
+from samples import COUNT_FAMILIES, ari, blobs, counts, curved, tight_groups
 
 from smlsom_torch import SMLSOMTorch
+from smlsom_torch.auto import constants
+from smlsom_torch.data import replay
 
 WORLD = 3
 
@@ -38,6 +40,36 @@ CASES = {
 }
 
 
+#: Two classes are too small, and no rank alone has enough of the third.
+SIZED = blobs((300, 200, 60, 25, 12), d=16)
+#: More groups than are scored without an index.
+GROUPS = tight_groups([1, 2, 4, 9] * 550)
+
+
+def controlled(rank):
+    """Fit, follow and stream under all controls. Return each step's ids of all rows."""
+    x, steps = SIZED[0], []
+    mine = x[rank::WORLD] * np.linspace(0.1, 9, len(x) // WORLD, dtype=np.float32)[:, None]
+    controls = {"metric": "cosine", "min_cluster_size": 40, "noise": True}
+    model = SMLSOMTorch(distributed=True, warm_start=True, random_state=0, **controls)
+    for step, rows in (("fit", mine), ("fit", 2 * mine), ("partial_fit", mine[: 9 * rank])):
+        getattr(model, step)(rows)
+        ids = np.append(model.cluster_ids_, -1)[model.predict(x)]
+        steps.append((ids, model.summary()["size"], len(model.history_), model.recut(2).predict(x)))
+    return steps
+
+
+def grouped(rank):
+    """Fit tight groups beyond the sample, and then stream more. The first rank has no rows."""
+    x, results = GROUPS[0], []
+    constants.SAMPLE_ROWS = replay.CAPACITY = 3000
+    model = SMLSOMTorch(distributed=True, random_state=0)
+    for step, rows in ((model.fit, x[:8000]), (model.partial_fit, x[8000:])):
+        step(rows[rank - 1 :: 2] if rank else rows[:0])
+        results.append((model.predict(x), model.cluster_ids_, model.cluster_sizes_))
+    return results
+
+
 def work(rank, folder):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -60,6 +92,7 @@ def work(rank, folder):
         model = SMLSOMTorch(distributed=group, random_state=0).fit(x[rank::2])
         results["group"] = model.partial_fit(x[rank::2] + 100 * rank).n_clusters_
     results["traffic"] = [traffic(n) for n in (1000, 30_000)]
+    results["controlled"], results["grouped"] = controlled(rank), grouped(rank)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -101,6 +134,27 @@ def test_bad_input_on_one_rank_raises_on_all(name, message, ranks):
 
 def test_a_subgroup_fits_and_streams_by_itself(ranks):
     assert [results.get("group") for results in ranks] == [None, 12, 12]
+
+
+def test_the_controls_and_the_ids_hold_over_ranks(ranks):
+    y, (fitted, followed, streamed) = SIZED[1], ranks[0]["controlled"]
+    np.testing.assert_equal([results["controlled"] for results in ranks[1:]], [ranks[0]["controlled"]] * 2)
+    for ids, _, _, coarse in (fitted, followed, streamed):
+        assert (ids[y > 2] == -1).all()
+        assert ari(y[ids >= 0], ids[ids >= 0]) == 1
+        assert np.mean(ids == fitted[0]) > 0.98
+        assert set(coarse) == {-1, 0, 1}
+    np.testing.assert_allclose(fitted[1], [300, 200, 60], rtol=0.1)
+    assert followed[2] == 1
+
+
+def test_tight_groups_are_fitted_and_streamed_over_ranks(ranks):
+    y, ((labels, ids, _), (later, later_ids, sizes)) = GROUPS[1], ranks[0]["grouped"]
+    np.testing.assert_equal([results["grouped"] for results in ranks[1:]], [ranks[0]["grouped"]] * 2)
+    assert len(ids) > 2048
+    assert min(ari(y[:8000], labels[:8000]), ari(y, later)) > 0.99
+    assert np.mean((ids[labels] == later_ids[later])[:8000]) > 0.99
+    assert np.mean(sizes == np.bincount(later)) > 0.99
 
 
 def test_traffic_does_not_grow_with_the_rows(ranks):

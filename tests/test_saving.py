@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from samples import COUNT_FAMILIES, COVARIANCES, ari, blobs, counts, curved
+from samples import COUNT_FAMILIES, COVARIANCES, ari, blobs, counts, curved, tight_groups
 
 from smlsom_torch import MLSOM, ClusterMap, Family, SMLSOMTorch
 
@@ -75,6 +75,25 @@ def test_a_users_own_family_fits_and_is_restored_when_supplied(method, path):
     loaded = SMLSOMTorch.load(path, family=Exponential())
     np.testing.assert_array_equal(loaded.score_samples(x), model.score_samples(x))
     assert loaded.partial_fit(x[:50]).n_clusters_ == 3
+
+
+@pytest.mark.parametrize("kind", ["sheets", "groups", "paper"])
+def test_a_file_without_rows_holds_none_and_answers_alike(kind, path):
+    x = tight_groups([3, 8] * 30)[0] if kind == "groups" else curved(each=100, d=16)[0]
+    model = SMLSOMTorch(method="paper" if kind == "paper" else "auto", random_state=0).fit(x)
+    for rows in (True, False):
+        model.save(path, rows=rows)
+        contents = path.read_bytes()
+        assert {row.tobytes() in contents for row in x} == {rows}
+    loaded = SMLSOMTorch.load(path)
+    np.testing.assert_array_equal(loaded.predict_proba(x), model.predict_proba(x))
+    np.testing.assert_array_equal(loaded.exemplars_, model.exemplars_)
+    assert repr(loaded.recut(2).summary()) == repr(model.recut(2).summary())
+    if kind == "groups":  # Their nodes stand for the rows.
+        assert loaded.partial_fit(x[:5]).n_clusters_ == 60
+    else:
+        with pytest.raises(ValueError, match="rows=False"):
+            loaded.partial_fit(x[:5])
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(path, monkeypatch):

@@ -6,11 +6,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from samples import ari, blobs, curved
+from samples import ari, blobs, counts, curved, host, tight_groups
 from torch.utils.data import DataLoader, TensorDataset
 
 from smlsom_torch import SMLSOMTorch, _numerics
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.search import Search
 from smlsom_torch.data import replay, sources
 
 
@@ -119,3 +120,147 @@ def test_weights_repeat_and_remove_rows(method, device):
     centers = [np.sort(model.cluster_centers_, 0) for model in (weighted, repeated)]
     np.testing.assert_allclose(*centers, atol=1e-4)
     assert weighted.mdl_ == pytest.approx(repeated.mdl_, rel=1e-4)
+
+
+def ids_of(model, x):
+    return host(model.cluster_ids_)[host(model.predict(x))]
+
+
+ARRIVALS = {
+    "clouds": (blobs((200,) * 6, d=16), {}),
+    "sheets": (curved(k=6, each=250), {}),
+    "groups": (tight_groups([8] * 60), {}),
+    "paper": (blobs((200,) * 6, d=2), {"method": "paper", "map_size": (4, 4), "n_init": 2}),
+    "poisson": (counts("poisson", k=6), {"family": "poisson"}),
+    "inflated": (counts("zero_inflated_poisson", k=6), {"family": "zero_inflated_poisson"}),
+}
+
+
+@pytest.mark.parametrize("step", ["fit", "partial_fit"])
+@pytest.mark.parametrize("kind", ARRIVALS)
+def test_ids_last_while_clusters_arrive_and_the_model_is_saved(kind, step, tmp_path, device):
+    (x, y), arguments = ARRIVALS[kind]
+    early = y % 6 < 4
+    model = SMLSOMTorch(warm_start=True, device=device, random_state=0, **arguments).fit(x[early])
+    first = ids_of(model, x[early])
+    model.save(tmp_path / "model.pt", rows=step != "fit")
+    model = SMLSOMTorch.load(tmp_path / "model.pt").set_params(random_state=1)
+    getattr(model, step)(x if step == "fit" else x[~early])
+    assert np.mean(ids_of(model, x[early]) == first) >= 0.98
+    assert np.mean(ids_of(model, x[~early]) > first.max()) >= 0.98
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).cluster_ids_, model.cluster_ids_)
+
+
+def test_the_id_of_a_cluster_that_has_gone_is_never_used_again():
+    x, y = blobs((200,) * 4, d=16)
+    model = SMLSOMTorch(warm_start=True, random_state=0)
+    seen = [set(ids_of(model.fit(x[(y == 0) | (y == k)]), x[y == k])) for k in (1, 2, 3)]
+    assert seen[1:] == [{2}, {3}]
+    assert set(model.set_params(warm_start=False).fit(x).cluster_ids_) == {0, 1, 2, 3}
+
+
+def test_ids_last_through_a_new_search_in_other_units():
+    x, _ = curved()
+    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x[::2])
+    first = ids_of(model, x)
+    model.set_params(random_state=1).fit(5 * x + 40)
+    assert len(model.history_) > 1
+    assert np.mean(ids_of(model, 5 * x + 40) == first) >= 0.98
+
+
+def count_searches(monkeypatch):
+    searches, run = [], Search.run
+    monkeypatch.setattr(Search, "run", lambda search: searches.append(1) or run(search))
+    return searches
+
+
+@pytest.mark.parametrize("kind", ["clouds", "sheets", "groups"])
+def test_slightly_drifted_rows_need_no_search(kind, monkeypatch):
+    x, rng = ARRIVALS[kind][0][0], np.random.default_rng(1)
+    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x)
+    first, searches = ids_of(model, x), count_searches(monkeypatch)
+    x = 1.05 * x + 0.1 + 0.02 * rng.normal(size=x.shape).astype(np.float32)
+    assert np.mean(ids_of(model.fit(x), x) == first) >= 0.98
+    assert not searches
+    np.testing.assert_array_equal(model.predict(x), model.labels_)
+
+
+def test_slow_drift_adds_up_until_it_is_noticed(monkeypatch):
+    x, y = blobs((400,) * 4, d=16)
+    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x)
+    searches, first = count_searches(monkeypatch), ids_of(model, x)
+    # The halves of a class part evenly, so that no mean ever moves.
+    side = np.where(np.arange(len(x)) % 2, 1, -1) * (y == 0)
+    for _ in range(30):
+        x = x + 0.2 * side[:, None].astype(np.float32) * np.eye(1, 16, dtype=np.float32)
+        model.fit(x)
+    assert ari(y + 10 * side, model.labels_) > 0.99
+    assert len(searches) < 15
+    np.testing.assert_array_equal(ids_of(model, x)[y > 0], first[y > 0])
+
+
+def test_a_warm_start_notices_a_rare_new_cluster():
+    x, y = blobs((1500, 1500, 15), d=16)
+    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x[y < 2])
+    assert ari(y, model.fit(x).labels_) == 1
+
+
+@pytest.fixture
+def many_groups(monkeypatch):
+    """More groups than are scored without an index, and more rows than the sample or memory."""
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 4000)
+    monkeypatch.setattr(replay, "CAPACITY", 4000)
+    return tight_groups([1, 2, 4, 9] * 600)
+
+
+def test_tight_groups_from_a_loader_with_weights(many_groups, device):
+    x, y = many_groups
+    weights = (y % 100 > 0) * (1 + y % 3)
+    loader = DataLoader(torch.from_numpy(x), batch_size=1000)
+    model = SMLSOMTorch(device=device, random_state=0).fit(loader, sample_weight=weights)
+    labels = host(model.labels_)
+    assert model.model_.cells.numel()
+    assert ari(y[weights > 0], labels[weights > 0]) > 0.99
+    assert model.n_clusters_ == pytest.approx(len(set(y[weights > 0])), abs=5)
+    np.testing.assert_array_equal(host(model.cluster_sizes_), np.bincount(labels, weights))
+    np.testing.assert_array_equal(model.predict(x), labels)
+
+
+def test_tight_groups_stream_in_memory_that_follows_their_number(many_groups, tmp_path, device):
+    x, y = many_groups
+    weights = 1 + np.arange(len(x)) // 3200
+    model = SMLSOMTorch(device=device, random_state=0)
+    for part in np.split(np.arange(len(x)), 3):
+        first = ids_of(model, x[:3200]) if part[0] else None
+        model.partial_fit(x[part], sample_weight=weights[part])
+        np.testing.assert_array_equal(model.predict(x[part]), model.labels_)
+    labels = model.predict(x)
+    assert ari(y, labels) > 0.99
+    assert np.mean(ids_of(model, x[:3200]) == first) > 0.99
+    assert np.mean(model.cluster_sizes_ == np.bincount(labels, weights)) > 0.99
+
+    model.save(tmp_path / "model.pt")
+    assert torch.load(tmp_path / "model.pt")["replay"] is None
+    size, model = (tmp_path / "model.pt").stat().st_size, SMLSOMTorch.load(tmp_path / "model.pt")
+    model.partial_fit(x).partial_fit(x[:3200]).save(tmp_path / "model.pt")
+    assert (tmp_path / "model.pt").stat().st_size < 1.02 * size
+    with pytest.raises(ValueError, match="arguments have changed"):
+        model.set_params(metric="cosine").partial_fit(x[:9])
+    assert ari(y, model.set_params(metric="euclidean").partial_fit(x[:1]).predict(x)) > 0.99
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_streamed_groups_grow_past_the_least_size(noise, monkeypatch):
+    monkeypatch.setattr(replay, "CAPACITY", 600)
+    x, y = tight_groups([2, 12] * 120)
+    model = SMLSOMTorch(min_cluster_size=10, noise=noise, random_state=0)
+    for batch in np.array_split(x, [500, 1000, 1679]):
+        model.partial_fit(batch)
+    labels = model.predict(x)
+    assert model.n_clusters_ == 120
+    assert model.cluster_sizes_.min() >= 10
+    assert len(model.levels_) > 1
+    kept = (y % 2 == 1) & (labels >= 0)
+    assert kept.sum() > 0.9 * 12 * 120
+    assert ari(y[kept], labels[kept]) == 1
+    assert set(labels[y % 2 == 0] < 0) == {noise}

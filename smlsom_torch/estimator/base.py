@@ -231,7 +231,7 @@ class MapEstimator(Parameterised, ABC):
         return settings, rows, ranks.exchange(seed)[0]
 
     def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        return describe(fit, rows.source, seed)
+        return describe(fit, rows, seed)
 
     def _adopt(self, results: dict[str, Any], advice: list[str]) -> None:
         kept = {name: value for name, value in vars(self).items() if name not in OCCASIONAL}

@@ -14,7 +14,7 @@ from torch import Tensor
 from smlsom_torch._numerics import group_sum, widest_float
 from smlsom_torch._rows import scaled_rows
 from smlsom_torch.auto.constants import MOST_LEVELS
-from smlsom_torch.data.sources import Source
+from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit.run import Fit
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.tree import linkage_pairs, subtree_sums
@@ -28,13 +28,20 @@ OCCASIONAL = ("feature_names_in_", "cluster_centers_", "exemplars_", "linkage_")
 
 
 class Evidence(NamedTuple):
-    """What a fit saw, by node and by row. See :class:`Labelling` and :class:`Placed`."""
+    """What a fit saw, by node and by row.
+
+    Attributes:
+        sizes, sums, squares: By node; see :class:`Labelling`.
+        rivals, odds: By row; see :class:`Placed`.
+        weights: (N,) the rows' shares of the weight, or no elements if none were given.
+    """
 
     sizes: Tensor
     sums: Tensor
     squares: Tensor
     rivals: Tensor
     odds: Tensor
+    weights: Tensor
 
     def node_means(self, model: ClusterMap) -> Tensor:
         """Return the (M, D) means of the nodes' rows in the input's space, sparse if they were."""
@@ -49,19 +56,23 @@ class Evidence(NamedTuple):
         """Return the (K,) weights of the clusters' rows."""
         return group_sum(self.sizes, model.clusters, model.n_clusters)
 
+    def weighed(self, values: Tensor) -> Tensor:
+        """Multiply (N,) values by their rows' weights."""
+        return values * self.weights.to(values) if self.weights.numel() else values
+
     def shares(self, clusters: Tensor, asked: Tensor) -> Tensor:
         """Return each row's posterior of its (N,) ``asked`` cluster, among its best nodes."""
         odds = self.odds.float()
         return (odds * (clusters[self.rivals.long()] == asked[:, None])).sum(1) / odds.sum(1)
 
 
-def describe(fit: Fit, source: Source, seed: int) -> dict[str, Any]:
+def describe(fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
     """Return the attributes of a fit, in the form in which its rows came."""
-    (model, labelling, _, finest), home = fit.result, source.home
-    placed, noise = labelling.placed, labelling.noise
-    evidence = Evidence(
-        labelling.sizes, labelling.sums, labelling.squares, placed.rivals, placed.odds
-    )
+    model, labelling, _, finest = fit.result
+    placed, noise, source, home = labelling.placed, labelling.noise, rows.source, rows.source.home
+    weights = torch.empty(0) if rows.weights is None else (rows.weights / rows.total).float()
+    by_node = labelling.sizes, labelling.sums, labelling.squares
+    evidence = Evidence(*by_node, placed.rivals, placed.odds, weights)
     results = {
         **_at_level(model, evidence, placed.node, noise, placed.confidence, home),
         "node_labels_": deliver(placed.node, home),

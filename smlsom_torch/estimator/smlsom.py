@@ -149,7 +149,7 @@ class SMLSOMTorch(MapEstimator):
         with batch.computing():
             previous = self._model_for(batch) if self.__sklearn_is_fitted__() else None
             fit, memory = fit_batch(batch, settings, seed, previous, self._replay)
-            fitted = {**results.describe(fit, batch.source, seed), "_replay": memory}
+            fitted = {**results.describe(fit, batch, seed), "_replay": memory}
             fitted.update(lasting_ids(vars(self), fitted, followed=False, may_drift=False))
         self._adopt(fitted, fit.result.advice)
         return self
@@ -220,9 +220,10 @@ class SMLSOMTorch(MapEstimator):
     def exemplars_(self) -> Output:
         """(K, 5) indices of each cluster's most typical rows, best first; −1 where it has fewer."""
         self._fitted_model()
-        self._known_evidence("exemplars_")
+        evidence, labels = self._known_evidence("exemplars_"), on_host(self.labels_)
+        labels = labels.masked_fill(evidence.weighed(torch.ones(len(labels))) == 0, -1)
         typicality = on_host(self.probabilities_) * (1 - on_host(self.outlier_scores_))
-        table = results.exemplars(on_host(self.labels_), typicality, self.n_clusters_)
+        table = results.exemplars(labels, typicality, self.n_clusters_)
         return deliver(table, home_of(self.labels_))
 
     @cached_property

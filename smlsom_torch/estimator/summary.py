@@ -64,9 +64,9 @@ def summarise(model: ClusterMap, evidence: Evidence, labels: Tensor) -> Summary:
         means = model.projection.reduce(sums)
         means = (means.to_dense() if means.is_sparse else means) / divisor[:, None]
         neighbour = nearest(means - means.mean(0), 1)[0][:, 0]
-        own, counted = labels.clamp(min=0), (labels >= 0).float()
+        own, counted = labels.clamp(min=0), evidence.weighed((labels >= 0).float())
         given = group_sum(evidence.shares(clusters, neighbour[own]) * counted, own, size)
-        overlap = given / group_sum(counted, own, size).clamp(min=1)
+        overlap = given / group_sum(counted, own, size).clamp(min=1e-30)
 
     columns = {
         "cluster": torch.arange(size),
