@@ -171,7 +171,11 @@ def test_the_controls_survive_a_warm_start_in_other_units():
 
 @pytest.mark.parametrize(
     ("before", "after", "k"),
-    [({"min_cluster_size": 40}, {"min_cluster_size": 1}, 5), ({}, {"min_cluster_size": 40}, 3), ({"n_clusters": 2}, {"n_clusters": None}, 5)],
+    [
+        ({"min_cluster_size": 40}, {"min_cluster_size": 1}, 5),
+        ({}, {"min_cluster_size": 40}, 3),
+        ({"n_clusters": 2}, {"n_clusters": None}, 5),
+    ],
 )
 def test_a_warm_start_obeys_new_arguments(before, after, k):
     x, _ = KINDS["clouds"][0]
@@ -245,8 +249,12 @@ def test_sparse_terms_are_never_made_dense(tmp_path, monkeypatch):
 
     rng = np.random.default_rng(0)
     y = rng.integers(5, size=1000)
-    terms = np.c_[rng.zipf(1.3, (1000, 20)) % 5000, 200 * y[:, None] + rng.zipf(1.4, (1000, 20)) % 200 + 500]
-    counted = csr_matrix((np.ones(terms.size), (np.arange(1000).repeat(40), terms.ravel())), (1000, 5000))
+    terms = np.c_[
+        rng.zipf(1.3, (1000, 20)) % 5000, 200 * y[:, None] + rng.zipf(1.4, (1000, 20)) % 200 + 500
+    ]
+    counted = csr_matrix(
+        (np.ones(terms.size), (np.arange(1000).repeat(40), terms.ravel())), (1000, 5000)
+    )
     x, to_dense = TfidfTransformer().fit_transform(counted), torch.Tensor.to_dense
 
     def guarded(tensor):
@@ -259,7 +267,9 @@ def test_sparse_terms_are_never_made_dense(tmp_path, monkeypatch):
     assert ari(y[kept], model.labels_[kept]) > 0.9
     for twin in reopened(model, tmp_path):
         np.testing.assert_array_equal(twin.predict(x), model.labels_)
-        np.testing.assert_allclose(twin.cluster_centers_[0], x[model.labels_ == 0].mean(0).A1, atol=1e-6)
+        np.testing.assert_allclose(
+            twin.cluster_centers_[0], x[model.labels_ == 0].mean(0).A1, atol=1e-6
+        )
         assert twin.summary()["size"].sum() == kept.sum()
     ids = model.cluster_ids_[model.labels_]
     for go_on in (model.fit, model.partial_fit):

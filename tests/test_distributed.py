@@ -138,7 +138,9 @@ def test_a_subgroup_fits_and_streams_by_itself(ranks):
 
 def test_the_controls_and_the_ids_hold_over_ranks(ranks):
     y, (fitted, followed, streamed) = SIZED[1], ranks[0]["controlled"]
-    np.testing.assert_equal([results["controlled"] for results in ranks[1:]], [ranks[0]["controlled"]] * 2)
+    np.testing.assert_equal(
+        [results["controlled"] for results in ranks[1:]], [ranks[0]["controlled"]] * 2
+    )
     for ids, _, _, coarse in (fitted, followed, streamed):
         assert (ids[y > 2] == -1).all()
         assert ari(y[ids >= 0], ids[ids >= 0]) == 1
@@ -150,7 +152,9 @@ def test_the_controls_and_the_ids_hold_over_ranks(ranks):
 
 def test_tight_groups_are_fitted_and_streamed_over_ranks(ranks):
     y, ((labels, ids, _), (later, later_ids, sizes)) = GROUPS[1], ranks[0]["grouped"]
-    np.testing.assert_equal([results["grouped"] for results in ranks[1:]], [ranks[0]["grouped"]] * 2)
+    np.testing.assert_equal(
+        [results["grouped"] for results in ranks[1:]], [ranks[0]["grouped"]] * 2
+    )
     assert len(ids) > 2048
     assert min(ari(y[:8000], labels[:8000]), ari(y, later)) > 0.99
     assert np.mean((ids[labels] == later_ids[later])[:8000]) > 0.99

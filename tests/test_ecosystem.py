@@ -121,7 +121,10 @@ def test_bertopic_gets_outliers_and_probabilities_as_from_hdbscan():
     x, y = blobs((80,) * 3, d=64)
     x, y = np.r_[x, 6 * np.random.default_rng(1).normal(size=(6, 64))], np.r_[y, [3] * 6]
     texts = np.array(["violin cello", "pasta risotto", "comet nebula", "lorem ipsum"])[y].tolist()
-    for clusterer in (HDBSCAN(10, prediction_data=True), SMLSOMTorch(min_cluster_size=10, noise=True, random_state=0)):
+    for clusterer in (
+        HDBSCAN(10, prediction_data=True),
+        SMLSOMTorch(min_cluster_size=10, noise=True, random_state=0),
+    ):
         topics = BERTopic(umap_model=BaseDimensionalityReduction(), hdbscan_model=clusterer)
         found, sure = map(np.asarray, topics.fit_transform(texts, x))
         assert topics.get_topic_info()["Topic"].tolist() == [-1, 0, 1, 2]

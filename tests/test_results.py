@@ -54,8 +54,12 @@ def test_the_posteriors_of_a_gaussian_mixture_are_bayes_rule(method, d):
     means, shares = 4.0 * np.eye(3, d), np.array([0.4, 0.3, 0.3])
     y = rng.choice(3, 4000, p=shares)
     x = means[y] + rng.normal(size=(4000, d))
-    exact = softmax(np.log(shares) + np.stack([multivariate_normal(m).logpdf(x) for m in means], 1), 1)
-    model = SMLSOMTorch(method=method, em_steps=20, n_clusters=3 if method == "paper" else None, random_state=0).fit(x)
+    exact = softmax(
+        np.log(shares) + np.stack([multivariate_normal(m).logpdf(x) for m in means], 1), 1
+    )
+    model = SMLSOMTorch(
+        method=method, em_steps=20, n_clusters=3 if method == "paper" else None, random_state=0
+    ).fit(x)
     assert model.n_clusters_ == 3
     found = model.predict_proba(x)[:, model.predict(means)]
     doubtful = exact.max(1) < 0.9

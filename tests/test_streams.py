@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from smlsom_torch import SMLSOMTorch, _numerics
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.search import Search
 from smlsom_torch.data import replay, sources
+from smlsom_torch.fit import pipeline
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -148,7 +148,9 @@ def test_ids_last_while_clusters_arrive_and_the_model_is_saved(kind, step, tmp_p
     getattr(model, step)(x if step == "fit" else x[~early])
     assert np.mean(ids_of(model, x[early]) == first) >= 0.98
     assert np.mean(ids_of(model, x[~early]) > first.max()) >= 0.98
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).cluster_ids_, model.cluster_ids_)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(model)).cluster_ids_, model.cluster_ids_
+    )
 
 
 def test_the_id_of_a_cluster_that_has_gone_is_never_used_again():
@@ -169,8 +171,8 @@ def test_ids_last_through_a_new_search_in_other_units():
 
 
 def count_searches(monkeypatch):
-    searches, run = [], Search.run
-    monkeypatch.setattr(Search, "run", lambda search: searches.append(1) or run(search))
+    searches, search = [], pipeline.search
+    monkeypatch.setattr(pipeline, "search", lambda *given: searches.append(1) or search(*given))
     return searches
 
 

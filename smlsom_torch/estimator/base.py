@@ -22,8 +22,7 @@ from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.protocol import Parameterised, not_fitted
 from smlsom_torch.estimator.results import OCCASIONAL, Evidence, Output, deliver, describe, home_of
 from smlsom_torch.families import Family
-from smlsom_torch.fit.pipeline import fit_map
-from smlsom_torch.fit.run import Fit
+from smlsom_torch.fit.pipeline import Fit, fit_map
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.placing import Placer
 from smlsom_torch.progress import Cycle

@@ -15,7 +15,7 @@ from smlsom_torch._numerics import group_sum, widest_float
 from smlsom_torch._rows import scaled_rows
 from smlsom_torch.auto.constants import MOST_LEVELS
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.fit.run import Fit
+from smlsom_torch.fit.pipeline import Fit
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.tree import linkage_pairs, subtree_sums
 

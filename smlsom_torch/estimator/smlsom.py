@@ -21,7 +21,7 @@ from smlsom_torch.estimator.protocol import NotFittedError
 from smlsom_torch.estimator.results import Evidence, Output, deliver, home_of, on_host
 from smlsom_torch.estimator.summary import Summary, summarise
 from smlsom_torch.families import Family
-from smlsom_torch.fit.run import Fit
+from smlsom_torch.fit.pipeline import Fit
 from smlsom_torch.fit.streaming import fit_batch
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.settings import Settings

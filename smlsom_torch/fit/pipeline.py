@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
+from typing import NamedTuple
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.missed import with_missed_rows
@@ -13,12 +14,25 @@ from smlsom_torch.fit import warm
 from smlsom_torch.fit.building import refined, with_atoms
 from smlsom_torch.fit.finishing import Finished, finish
 from smlsom_torch.fit.published import fit_published
-from smlsom_torch.fit.run import Fit
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.progress import Progress
+from smlsom_torch.progress import Cycle, Progress
 from smlsom_torch.settings import Settings
 from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.run import Run
+
+
+class Fit(NamedTuple):
+    """All that a fit yields.
+
+    Attributes:
+        sample: A bounded sample of the rows, from which ``partial_fit`` can go on.
+        followed: Whether the last map was kept, so that every cluster has its old label.
+    """
+
+    result: Finished
+    history: list[Cycle]
+    sample: Rows
+    followed: bool = False
 
 
 def fit_map(

@@ -22,8 +22,7 @@ from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit import finishing, sizes
 from smlsom_torch.fit.labelling import Labelling, label
-from smlsom_torch.fit.pipeline import fit_map
-from smlsom_torch.fit.run import Fit
+from smlsom_torch.fit.pipeline import Fit, fit_map
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.placing import Placed
 from smlsom_torch.settings import Settings
