@@ -54,7 +54,7 @@ def stretched(x, seed=0):
 
 @pytest.mark.parametrize("kind", ["sheets", "groups", "paper"])
 def test_under_cosine_only_the_direction_counts(kind, tmp_path, device):
-    (x, y), arguments = KINDS[kind]
+    (x, y), arguments = (blobs(), PAPER) if kind == "paper" else KINDS[kind]
     model = fit(stretched(x), metric="cosine", device=device, **arguments)
     assert ari(y, model.labels_) >= ari(y, fit(normalize(x), **arguments).labels_) - 0.02
     assert ari(y, model.labels_) > 0.9
@@ -207,15 +207,16 @@ def test_a_callback_obeys_the_controls():
 
 @cache
 def overlapping(kind):
-    """Fits whose rows are often in doubt, and whose clusters have several nodes."""
-    if kind == "paper":
-        x = blobs((150,) * 9, d=2, gap=2.5)[0]
-        return x, fit(x, n_clusters=3, **{**PAPER, "map_size": (6, 6), "n_init": 1})
+    """Return rows and their fit, of which some kinds have several nodes in a cluster."""
+    if kind == "tails":  # Exact posteriors, under which two nodes together can outweigh a third.
+        rng = np.random.default_rng(0)
+        x = 4 * np.eye(3, 2)[rng.integers(3, size=2500)] + 0.7 * rng.standard_t(3, (2500, 2))
+        return x, fit(x)
     x = curved(each=300)[0] if kind == "sheets" else KINDS[kind][0][0]
     return x, fit(x, **KINDS[kind][1])
 
 
-@pytest.mark.parametrize("kind", ["sheets", "groups", "paper", "counts"])
+@pytest.mark.parametrize("kind", ["sheets", "groups", "paper", "counts", "tails"])
 def test_a_recut_is_a_whole_estimator(kind, tmp_path):
     x, model = overlapping(kind)
     before = pickle.dumps(model)

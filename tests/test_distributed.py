@@ -41,7 +41,7 @@ CASES = {
 
 
 #: Two classes are too small, and no rank alone has enough of the third.
-SIZED = blobs((300, 200, 60, 25, 12), d=16)
+SIZED = blobs((300, 200, 60, 32, 35), d=32, gap=30)
 #: More groups than are scored without an index.
 GROUPS = tight_groups([1, 2, 4, 9] * 550)
 

@@ -86,6 +86,21 @@ def test_an_estimator_goes_on(name, form):
 
 
 @pytest.mark.parametrize("form", ["file", "pickle"])
+def test_what_the_release_did_not_save_is_derived_or_refused(form):
+    model, then = opened("tied", form), recorded("tied")
+    np.testing.assert_array_equal(model.cluster_sizes_, np.bincount(then["labels"]))
+    assert model.levels_ == [3]
+    assert len(model.linkage_) == model.n_nodes_ - 1
+    for ask in (model.summary, lambda: model.recut(2), lambda: model.exemplars_):
+        with pytest.raises(ValueError, match="Call fit again"):
+            ask()
+    assert not hasattr(model, "probabilities_")
+    model.partial_fit(then["x"][:20])
+    assert np.mean(model.cluster_ids_[model.predict(then["x"])] == then["labels"]) > 0.98
+    assert len(model.summary()["size"]) == 3
+
+
+@pytest.mark.parametrize("form", ["file", "pickle"])
 def test_a_fixed_map_fits_again(form):
     assert opened("fixed", form).fit(recorded("fixed")["x"]).n_nodes_ == 4
 

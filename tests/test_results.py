@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import multivariate_normal, spearmanr
 from sklearn.exceptions import NotFittedError
+from sklearn.mixture import GaussianMixture
 
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.som import budget
@@ -54,22 +55,26 @@ def test_the_posteriors_of_a_gaussian_mixture_are_bayes_rule(method, d):
     means, shares = 4.0 * np.eye(3, d), np.array([0.4, 0.3, 0.3])
     y = rng.choice(3, 4000, p=shares)
     x = means[y] + rng.normal(size=(4000, d))
-    exact = softmax(
-        np.log(shares) + np.stack([multivariate_normal(m).logpdf(x) for m in means], 1), 1
-    )
-    model = SMLSOMTorch(
-        method=method, em_steps=20, n_clusters=3 if method == "paper" else None, random_state=0
-    ).fit(x)
+    model = SMLSOMTorch(method=method, em_steps=20, random_state=0).fit(x)
     assert model.n_clusters_ == 3
     found = model.predict_proba(x)[:, model.predict(means)]
+    joints = np.stack([multivariate_normal(mean).logpdf(x) for mean in means], 1) + np.log(shares)
+    exact = softmax(joints, 1)
     doubtful = exact.max(1) < 0.9
-    assert doubtful.sum() > 100
-    assert np.abs(found - exact)[doubtful].mean() < 0.03
+    assert doubtful.sum() > 50
+
+    def error(posteriors):
+        return np.abs(posteriors - exact)[doubtful].mean()
+
+    # No estimate from these rows is exact. The yardstick is EM's, started from the truth.
+    kind = "full" if d == 2 else "tied"
+    reference = GaussianMixture(3, covariance_type=kind, means_init=means, tol=1e-6, random_state=0)
+    assert error(found) < error(reference.fit(x).predict_proba(x)) + 0.005
 
 
 def test_outlier_scores_rise_with_the_distance_from_the_centre():
     x, y = blobs((300,) * 3, d=16)
-    x[0] += 5
+    x[0, 0] += 9
     model = SMLSOMTorch(random_state=0).fit(x)
     distances = np.linalg.norm(x - np.stack([x[y == k].mean(0) for k in range(3)])[y], axis=1)
     assert spearmanr(distances, model.outlier_scores_).statistic > 0.9

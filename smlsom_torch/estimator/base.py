@@ -157,8 +157,8 @@ class MapEstimator(Parameterised, ABC):
         Args:
             rows: If true, the file holds up to 16,384 of the training rows as they were given,
                 which ``partial_fit`` needs to go on. If false, it holds none: only the map, the
-                means of its nodes and clusters, and each row's label and scores. Mind that the
-                mean of a single row, or of identical ones, is that row.
+                means of its nodes and clusters, and each row's label, scores and weight. Mind
+                that the mean of a single row, or of identical ones, is that row.
 
         Example:
             >>> import tempfile

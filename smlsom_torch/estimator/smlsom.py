@@ -136,8 +136,9 @@ class SMLSOMTorch(MapEstimator):
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> SMLSOMTorch:
         """Update the clusters with one more batch of rows, in bounded memory.
 
-        The attributes that have a value for each row then describe this batch. Labels may be
-        renumbered, but ``cluster_ids_`` follows each cluster.
+        The attributes that have a value for each row then describe this batch, while sizes and
+        centres count all rows seen. Labels may be renumbered, but ``cluster_ids_`` follows each
+        cluster.
 
         Example:
             >>> x = torch.randn(600, 16) + 20 * torch.eye(3, 16).repeat_interleave(200, 0)
