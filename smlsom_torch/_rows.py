@@ -48,8 +48,11 @@ def sparse_product(x: Tensor, dense: Tensor) -> Tensor:
 
 
 def fingerprints(x: Tensor) -> Tensor:
-    """Return (N,) numbers that tell rows apart, and depend on nothing but each row's direction."""
-    mixer = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sqrt_().mul_(1e3).sin_()
+    """Return (N, 2) numbers that tell rows apart, and depend on nothing but their directions."""
+    steps = torch.arange(1, 2 * x.shape[1] + 1, dtype=x.dtype, device=x.device)
+    mixer = steps.sqrt_().mul_(1e3).sin_().view(2, -1)
     if x.is_sparse:
-        return sparse_product(unit_length(x), mixer[:, None])[:, 0]
-    return torch.cat([unit_length(part).mul_(mixer).sum(1) for (part,) in blocks(x.shape[1], x)])
+        return sparse_product(unit_length(x), mixer.T.contiguous())
+    # A matrix product would round each row according to its place.
+    parts = blocks(2 * x.shape[1], x)
+    return torch.cat([(unit_length(part)[:, None] * mixer).sum(2) for (part,) in parts])

@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.fit import pipeline
+from smlsom_torch.auto import constants
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_a_core_and_its_heavy_tails_are_one_cluster(fit):
 
 
 def test_a_tiny_cluster_is_found_beyond_the_sample(fit, monkeypatch):
-    monkeypatch.setattr(pipeline, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 1000)
     x, y = blobs((60_000, 60_000, 12), d=100, gap=20)
     model = fit(x)
     assert model.n_clusters_ == 3

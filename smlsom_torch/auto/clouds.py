@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, to_host, uploaded
+from smlsom_torch._numerics import uploaded
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.mixture import Mixture, choose_families
 from smlsom_torch.auto.survey import Survey
@@ -18,7 +17,6 @@ from smlsom_torch.som import budget
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.run import Run
-from smlsom_torch.tree import cut_tree
 
 
 class Mixed(NamedTuple):
@@ -37,8 +35,8 @@ def first_owners(survey: Survey, mine: Tensor, settings: Settings) -> tuple[Tens
     """
     hierarchy = survey.hierarchy
     n_rows = len(hierarchy.node)
-    size = 2 * hierarchy.n_clusters if survey.is_distinct else 16
-    if survey.is_flat:  # Here clusters touch, which only many small nodes can resolve.
+    size = max(2 * hierarchy.n_clusters * survey.is_distinct, math.isqrt(n_rows))
+    if survey.is_flat:  # Here clusters touch, which takes more nodes to resolve.
         size = max(size, 2 * math.isqrt(n_rows))
     elif survey.has_parts or n_rows < constants.FEWEST_MIXED_ROWS:
         return None
@@ -86,9 +84,9 @@ def stands(mixed: Mixed, survey: Survey, settings: Settings) -> bool:
         return not survey.is_distinct or draft.n_clusters >= hierarchy.n_clusters
     # Nodes that tile a curve or a plateau have lighter tails than their distributions.
     error = math.sqrt((2 + 12 / len(survey.centre)) / len(hierarchy.node))
-    is_tiling = mixed.dispersion < 1 - max(constants.LIGHT_TAILS, 1.5 * error)
-    cluster = uploaded(cut_tree(draft.tree, draft.n_clusters), draft.log_weights)
-    shares = to_host(group_sum(draft.log_weights.exp(), cluster, draft.n_clusters))
-    if survey.is_distinct and np.square(shares).sum() > 1.25 * hierarchy.chosen.collision:
-        return False  # It has joined what a clear gap parts.
-    return not (is_tiling and draft.n_clusters > hierarchy.n_clusters)
+    lightness = 1 - mixed.dispersion
+    if draft.n_clusters > hierarchy.n_clusters:
+        return lightness < max(constants.LIGHT_TAILS, 1.5 * error)
+    # To overrule a simpler answer takes more: clear misfit, and clusters that are well apart.
+    is_apart = hierarchy.chosen.leakage < 10 * constants.SEPARATED
+    return not is_apart or lightness < max(constants.LIGHT_TAILS, 2.5 * error)

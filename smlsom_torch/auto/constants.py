@@ -34,6 +34,8 @@ MOVABLE = 0.65
 
 #: The ratio of cluster counts between rungs, and between those of many clusters.
 RUNG, FINE_RUNG = 1.25, 1.5
+#: A rung ends early where a join costs this many times the one before it.
+LEAP = 4.0
 #: The rounds of moves at each rung.
 MOVES = 4
 #: How much a move heeds the distance to a group's mean, beside the links that groups leak.
@@ -73,6 +75,8 @@ COPY = 1e-5
 
 #: The skewness of the cosines within clusters above which the clusters have parts.
 SKEWED = 0.25
+#: The most that one Gaussian row adds to the dispersion, so that no outlier decides it.
+MOST_DISPERSION = 25.0
 #: A dispersion this far below 1 shows lighter tails than a Gaussian has.
 LIGHT_TAILS = 0.1
 #: Fewer rows than this, in many columns, cannot estimate a mixture.

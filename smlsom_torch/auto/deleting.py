@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from smlsom_torch.auto.constants import CAREFUL, COUNT_MISFIT, FEW, GAUSSIAN_MISFIT, HURRIED
+from smlsom_torch.auto.constants import (
+    CAREFUL,
+    COUNT_MISFIT,
+    FEW,
+    GAUSSIAN_MISFIT,
+    HURRIED,
+    MOST_DISPERSION,
+)
 from smlsom_torch.families.reassignment import Reassignment, Share
 from smlsom_torch.som import deletion
 from smlsom_torch.som.assignment import Pass, Ranked, rank_nodes, statistics
@@ -130,7 +137,10 @@ def _score_deletions(context: Context, measured: Measured) -> tuple[Map, Reassig
 def _judged(context: Context, measured: Measured) -> Found:
     """Measure the rows' dispersion about their nodes, and whether it is clearly too high."""
     family, rows = measured.state.family, context.rows
-    total = rows.add(s.weights @ family.measure_dispersion(s.x, s.owner) for s in measured.shares)
+    most = MOST_DISPERSION if family.is_euclidean else math.inf
+    total = rows.add(
+        s.weights @ family.measure_dispersion(s.x, s.owner).clamp(max=most) for s in measured.shares
+    )
     dispersion = float(total) / rows.total
     # Three standard errors of that mean for Gaussian rows.
     noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)

@@ -65,12 +65,15 @@ def build_hierarchy(
     best, chosen = int(merit.argmax()), _best_allowed(rungs, merit, settings)
     if rungs[best].size > settings.most and points.shape[1] > constants.THIN_DIMENSIONS:
         # Fewer clusters than the rows form are best made of those, by giving up the smallest.
-        joined, _, coarse = ladder.join(rungs[best].graph, settings.most, balanced=True)
+        joined, coarse, *_ = ladder.join(rungs[best].graph, settings.most, balanced=True)
         group = joined[rungs[best].group]
         moved = ladder.move(graph, group, coarse, 0, random)
         group = moved if moved.max() == group.max() else group
         rungs[chosen] = levels.measure(graph, group, stats, *probes)
 
+    if points.shape[1] > constants.THIN_DIMENSIONS and rungs[chosen].size > 2:
+        rungs.append(levels.measure(graph, ladder.bisect(graph, random), stats, *probes))
+        merit = levels.merits(rungs, points.shape[1])
     offered = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)
     anchor = offered.index(chosen)
     partitions = ladder.nested(graph, [rungs[i].group for i in offered], anchor, random)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from smlsom_torch.auto import constants
 from smlsom_torch.neighbours.graph import Graph, renumbered
@@ -30,7 +32,13 @@ def climb(graph: Graph, stop: int | None, random: np.random.Generator) -> Iterat
         size = max(2, min(len(groups) - 1, round(len(groups) / step)))
         if stop and len(groups) > stop >= size / math.sqrt(step):
             size = stop
-        joined, _, groups = join(groups, size)
+        joined, coarser_groups, _, costs = join(groups, size)
+        # A rung must not step over a level at which joins suddenly cost far more.
+        leaps = costs[1:] / costs[:-1]
+        if leaps.max(initial=0) > constants.LEAP:
+            size = len(groups) - 1 - int(leaps.argmax())
+            joined, coarser_groups, *_ = join(groups, size)
+        groups = coarser_groups
         # Nodes move at the resolution at which no further join would pay.
         moved = move(graph, joined[group], groups, groups.strengths().max(initial=0), random)
         group = joined[group] if moved.max() + 1 < (stop or 0) <= size else moved
@@ -49,15 +57,51 @@ def move(
     graph: Graph, group: np.ndarray, groups: Graph, resolution: float, random: np.random.Generator
 ) -> np.ndarray:
     """Let nodes change to the one of the ``groups`` that they are most linked with and close to."""
-    pull = constants.PULL * groups.weight.sum() if len(groups) < constants.FEWEST_UNITS else 0
+    heeds_means = graph.means.shape[1] > constants.THIN_DIMENSIONS
+    pull = (
+        constants.PULL
+        * groups.weight.sum()
+        * (heeds_means and len(groups) < constants.FEWEST_UNITS)
+    )
     for _ in range(constants.MOVES // (1 if len(groups) < constants.FEWEST_UNITS else 2)):
-        group = graph.moved(group, resolution, random.random(len(graph)) < constants.MOVABLE, pull)
+        group = graph.moved(group, resolution, _movable(graph, random), pull)
     return renumbered(group)
+
+
+def _movable(graph: Graph, random: np.random.Generator) -> np.ndarray:
+    """Draw the nodes that may move, by their volumes, so that their numbering does not matter."""
+    return (np.log(graph.volume) * random.uniform(20, 40) + random.random()) % 1 < constants.MOVABLE
+
+
+def bisect(graph: Graph, random: np.random.Generator) -> np.ndarray:
+    """Split the nodes in two by their means, from the principal axis on.
+
+    The ladder keeps groups about equal, so it never sets one giant whole against all the rest.
+    """
+    volume = torch.from_numpy(graph.volume).to(graph.means.dtype)
+    centred = graph.means - volume @ graph.means
+    axis = torch.linalg.eigh((centred.T * volume @ centred).double()).eigenvectors[:, -1]
+    side = centred @ axis.to(centred.dtype) > 0
+    for _ in range(2 * constants.MOVES):
+        shares = torch.stack([~side, side]) * volume
+        centres = shares @ centred / shares.sum(1, keepdim=True).clamp(min=1e-30)
+        side = torch.cdist(centred, centres).argmin(1) > 0
+    group = renumbered(side.long().numpy())
+    return move(graph, group, graph.contracted(group), 0, random)
+
+
+class Joined(NamedTuple):
+    """Each node's group, the groups' graph, and the joins as a tree lists them, with costs."""
+
+    group: np.ndarray
+    graph: Graph
+    joins: np.ndarray
+    costs: np.ndarray
 
 
 def join(
     graph: Graph, size: int, parent: np.ndarray | None = None, balanced: bool = False
-) -> tuple[np.ndarray, np.ndarray, Graph]:
+) -> Joined:
     """Join the nodes into ``size`` groups, never across the (M,) ``parent`` groups.
 
     In each round, all nodes that are each other's strongest link join at once.
@@ -65,9 +109,6 @@ def join(
     Args:
         balanced: Join small groups first, near ones too. Above the rows' own clusters, links
             alone would join the large ones into a giant, and leave small pockets.
-
-    Returns:
-        Each node's group, the (M − size, 2) joins as a tree lists them, and the groups' graph.
     """
     group = delegate = np.arange(len(graph))
     parent = np.zeros_like(group) if parent is None else parent
@@ -87,7 +128,8 @@ def join(
         first = np.unique(merged, return_index=True)[1]
         group, delegate, formed = merged[group], delegate[first], formed[first]
         graph = graph.contracted(merged)
-    return group, np.concatenate(joins)[np.argsort(np.concatenate(costs), kind="stable")], graph
+    order = np.argsort(np.concatenate(costs), kind="stable")
+    return Joined(group, graph, np.concatenate(joins)[order], np.concatenate(costs)[order])
 
 
 def _bridges(graph: Graph, parent: np.ndarray) -> Graph:
@@ -117,7 +159,9 @@ def nested_tree(graph: Graph, levels: Sequence[np.ndarray]) -> np.ndarray:
     group, joins = np.arange(len(graph)), []
     for level in [*levels, np.zeros_like(group)]:
         delegate = np.unique(group, return_index=True)[1]
-        joined, pairs, graph = join(graph, int(level.max()) + 1, level[delegate], not level.any())
+        joined, graph, pairs, _ = join(
+            graph, int(level.max()) + 1, level[delegate], not level.any()
+        )
         joins.append(delegate[pairs])
         group = joined[group]
     return np.concatenate(joins)
@@ -142,7 +186,7 @@ def nested(
             parts = inside.source[voting], inside.target[voting], inside.weight[voting]
             moved = Graph(*parts, graph.volume, graph.means).moved(fine, 0, stray)
             stray, fine = stray & (moved == fine), moved
-        fine = inside.moved(fine, resolution, random.random(len(graph)) < constants.MOVABLE)
+        fine = inside.moved(fine, resolution, _movable(graph, random))
         levels[i] = renumbered(fine)
     return levels
 

@@ -73,6 +73,9 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     # Compact clusters are rewarded, relative to the best on offer, and cut links are charged.
     merit = silhouette / max(silhouette.max(), 1e-9) - leakage - constants.LOPSIDED * collision
     if n_dimensions > constants.THIN_DIMENSIONS:
+        # What next to no link holds together is apart, however near it lies.
+        apart = np.flatnonzero(leakage[: merit.argmax()] < constants.SEPARATED)
+        merit[apart[:1]] = merit.max() + constants.DOUBT / 10
         return merit
     # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
     severed = np.log(leakage / size + constants.SEPARATED / 10)

@@ -62,7 +62,7 @@ def link_weights(found: Tensor, squared: Tensor, n_dimensions: int) -> Tensor:
     density = (spacing.sort().values[3 * n // 4] / spacing).clamp_(1e-3, 1).square_()
     strength = (2 - length).clamp_(-12, 0).exp_() * torch.minimum(density[:, None], density[found])
     # A few stray rows keep a faint hold on denser ones, so as not to be a cluster of their own.
-    hold = constants.STRAY_HOLD * (density[found] - density[:, None]).clamp_(min=0).square_()
+    hold = constants.STRAY_HOLD * density[found] * (density[:, None] < density[found] / 10)
     return (strength + hold) * by_rank
 
 

@@ -14,7 +14,13 @@ from torch import Tensor
 
 from smlsom_torch.auto import clouds, constants, groups, history
 from smlsom_torch.auto.nodes import draft_of_groups, draft_of_survey
-from smlsom_torch.auto.survey import Groups, find_groups, shuffled_distinct, survey_rows
+from smlsom_torch.auto.survey import (
+    Groups,
+    find_groups,
+    shuffled_distinct,
+    spans_few_dimensions,
+    survey_rows,
+)
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.projection import Projection
@@ -37,10 +43,12 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     )
     if len(z) == 1:
         return clouds.mix(run, settings, prepared).draft, prepared
-    if draft := _tight_groups(run, sample, prepared, z):
+    is_flat = spans_few_dimensions(z, rows.source.shape[1])
+    # In few dimensions, chance alone leaves gaps among the lengths of links.
+    if not is_flat and (draft := _tight_groups(run, sample, prepared, z)):
         return draft, prepared
 
-    surveying = partial(survey_rows, z, rows.source.shape[1], settings, run.generator)
+    surveying = partial(survey_rows, z, is_flat, settings, run.generator)
     survey = ranks.from_first(surveying, rows.device)
     for snapshot in history.rung_snapshots(survey, prepared.projection):
         run.progress.cycle(snapshot)
@@ -69,8 +77,6 @@ def _tight_groups(run: Run, sample: Rows, prepared: Prepared, z: Tensor) -> Draf
     """Seek tight groups among the distinct sampled rows, and extend them to all rows."""
     rows, settings = run.rows, run.settings
     if settings.covariance_type or settings.map_size:
-        return None
-    if rows.source.shape[1] <= constants.FLAT_DIMENSIONS:  # There chance alone leaves gaps.
         return None
     finding = partial(find_groups, z, sample.count / rows.count, prepared.noise)
     found: Groups | None = rows.ranks.from_first(finding, rows.device)

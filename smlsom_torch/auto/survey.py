@@ -43,7 +43,7 @@ class Survey:
         agreement: The share of close neighbours that share a cluster.
         has_parts, is_distinct: Whether rows clump within the clusters, and whether the clusters
             lie further apart than the pieces of one cloud would.
-        is_flat: Whether the rows span few dimensions, and not just for want of more rows.
+        is_flat: Whether the rows span few dimensions.
     """
 
     hierarchy: Hierarchy
@@ -59,7 +59,7 @@ class Survey:
 
 
 def shuffled_distinct(z: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Collapse copies, and put the rest in a random order that the input's does not affect.
+    """Collapse copies, and put the rest in a random order.
 
     Returns:
         The (U, d) distinct rows, and each row's place among them.
@@ -69,6 +69,12 @@ def shuffled_distinct(z: Tensor, generator: torch.Generator) -> tuple[Tensor, Te
     kept, place = distinct_rows(z, rounding * (z - z.mean(0)).square().sum(1).mean())
     order = torch.randperm(len(kept), generator=generator).to(z.device)
     return z[kept[order]], order.argsort()[place]
+
+
+def spans_few_dimensions(z: Tensor, n_columns: int) -> bool:
+    """Tell that projected rows have few dimensions, and not just for want of more rows."""
+    few = constants.FLAT_DIMENSIONS
+    return n_columns <= few or z.shape[1] <= min(few, len(z) // 4)
 
 
 def find_groups(z: Tensor, sampled_share: float, noise: Tensor | None) -> Groups | None:
@@ -94,9 +100,7 @@ def find_groups(z: Tensor, sampled_share: float, noise: Tensor | None) -> Groups
     return None if chained or coverage < least else Groups(gap.length, stats, least)
 
 
-def survey_rows(
-    z: Tensor, n_columns: int, settings: Settings, generator: torch.Generator
-) -> Survey:
+def survey_rows(z: Tensor, is_flat: bool, settings: Settings, generator: torch.Generator) -> Survey:
     """Shrink the map of the distinct rows to nodes that are fine enough for its levels."""
     centre = z.mean(0)
     whitener = learn_metric(z - centre)
@@ -116,9 +120,6 @@ def survey_rows(
     # The pieces of one cloud have a silhouette of about 2 / d.
     is_distinct = chosen.leakage < constants.SEPARATED or (
         z.shape[1] > constants.FLAT_DIMENSIONS and chosen.silhouette > 0.1 + 3 / z.shape[1]
-    )
-    is_flat = n_columns <= constants.FLAT_DIMENSIONS or z.shape[1] <= min(
-        constants.FLAT_DIMENSIONS, len(z) // 4
     )
     links = hierarchy.graph.contracted(coarse).strongest_links()
     has_parts = have_parts(whitened, cluster, n_clusters)

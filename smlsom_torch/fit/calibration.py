@@ -26,7 +26,8 @@ def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: 
     """
     if agreement is not None:
         model.temperature = model.log_weights.new_ones(())
-    placer, misfits, joints = Placer(model), [], []
+    placer, misfits = Placer(model), []
+    joints: list[Tensor] = []
     for scaled, z, _ in placer.chunks(probes):
         placed = placer.place(scaled, z)
         misfits.append(placed.misfit + _optimism(model, z, placed.node, n_rows))

@@ -13,8 +13,7 @@ def distinct_rows(z: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
     """Collapse rows within a squared distance of ``tolerance``.
 
     Returns:
-        The (U,) positions of the distinct rows, in an order that depends on their values alone,
-        and for each of the N rows its place among them.
+        The (U,) positions of the distinct rows, ascending, and for each of the N rows its place among them.
     """
     kept = place = torch.arange(len(z), device=z.device)
     for attempt in range(_MOST_SORTS):
@@ -27,4 +26,5 @@ def distinct_rows(z: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         kept = kept[order][first]
         if len(kept) == len(rows):
             break
-    return kept, place
+    kept, order = kept.sort()
+    return kept, order.argsort()[place]

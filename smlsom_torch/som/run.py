@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 
+from smlsom_torch._numerics import to_host
 from smlsom_torch._rows import fingerprints
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.progress import Progress
@@ -41,4 +43,5 @@ class Run:
             return sample
         # In an order of their own, the same rows give the same map however they were shuffled.
         keys = torch.cat([fingerprints(x) for x, _ in replace(sample, keep_sparse=True)])
-        return sample.subset(keys.argsort(stable=True).cpu())
+        order = np.lexsort(to_host(keys).T)
+        return sample.subset(torch.from_numpy(order))
