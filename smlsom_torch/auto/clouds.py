@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
-from smlsom_torch._numerics import uploaded
+from smlsom_torch._numerics import to_host, uploaded
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.mixture import Mixture, choose_families
 from smlsom_torch.auto.survey import Survey
@@ -17,6 +18,7 @@ from smlsom_torch.som import budget
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.run import Run
+from smlsom_torch.tree import cut_tree
 
 
 class Mixed(NamedTuple):
@@ -88,5 +90,7 @@ def stands(mixed: Mixed, survey: Survey, settings: Settings) -> bool:
     if draft.n_clusters > hierarchy.n_clusters:
         return lightness < max(constants.LIGHT_TAILS, 1.5 * error)
     # To overrule a simpler answer takes more: clear misfit, and clusters that are well apart.
-    is_apart = hierarchy.chosen.leakage < 10 * constants.SEPARATED
+    shares = np.bincount(cut_tree(draft.tree, draft.n_clusters), to_host(draft.log_weights.exp()))
+    differs = np.square(shares).sum() > 1.25 * hierarchy.chosen.collision
+    is_apart = differs and hierarchy.chosen.leakage < 10 * constants.SEPARATED
     return not is_apart or lightness < max(constants.LIGHT_TAILS, 2.5 * error)

@@ -71,9 +71,6 @@ def build_hierarchy(
         group = moved if moved.max() == group.max() else group
         rungs[chosen] = levels.measure(graph, group, stats, *probes)
 
-    if points.shape[1] > constants.THIN_DIMENSIONS and rungs[chosen].size > 2:
-        rungs.append(levels.measure(graph, ladder.bisect(graph, random), stats, *probes))
-        merit = levels.merits(rungs, points.shape[1])
     offered = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)
     anchor = offered.index(chosen)
     partitions = ladder.nested(graph, [rungs[i].group for i in offered], anchor, random)

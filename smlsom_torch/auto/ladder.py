@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from smlsom_torch.auto import constants
 from smlsom_torch.neighbours.graph import Graph, renumbered
@@ -71,23 +70,6 @@ def move(
 def _movable(graph: Graph, random: np.random.Generator) -> np.ndarray:
     """Draw the nodes that may move, by their volumes, so that their numbering does not matter."""
     return (np.log(graph.volume) * random.uniform(20, 40) + random.random()) % 1 < constants.MOVABLE
-
-
-def bisect(graph: Graph, random: np.random.Generator) -> np.ndarray:
-    """Split the nodes in two by their means, from the principal axis on.
-
-    The ladder keeps groups about equal, so it never sets one giant whole against all the rest.
-    """
-    volume = torch.from_numpy(graph.volume).to(graph.means.dtype)
-    centred = graph.means - volume @ graph.means
-    axis = torch.linalg.eigh((centred.T * volume @ centred).double()).eigenvectors[:, -1]
-    side = centred @ axis.to(centred.dtype) > 0
-    for _ in range(2 * constants.MOVES):
-        shares = torch.stack([~side, side]) * volume
-        centres = shares @ centred / shares.sum(1, keepdim=True).clamp(min=1e-30)
-        side = torch.cdist(centred, centres).argmin(1) > 0
-    group = renumbered(side.long().numpy())
-    return move(graph, group, graph.contracted(group), 0, random)
 
 
 class Joined(NamedTuple):

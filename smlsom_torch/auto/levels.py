@@ -73,9 +73,11 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     # Compact clusters are rewarded, relative to the best on offer, and cut links are charged.
     merit = silhouette / max(silhouette.max(), 1e-9) - leakage - constants.LOPSIDED * collision
     if n_dimensions > constants.THIN_DIMENSIONS:
-        # What next to no link holds together is apart, however near it lies.
-        apart = np.flatnonzero(leakage[: merit.argmax()] < constants.SEPARATED)
-        merit[apart[:1]] = merit.max() + constants.DOUBT / 10
+        # What next to no link holds together is apart, however near it lies. That settles the
+        # matter, unless the parts are a giant and some pockets, or far fewer than the rows show.
+        best, apart = merit.argmax(), np.flatnonzero(leakage < constants.SEPARATED)[:1]
+        is_whole = (collision[apart] < 0.4) & (3 * size[apart] >= size[best])
+        merit[apart[(apart < best) | is_whole]] = merit.max() + constants.DOUBT / 10
         return merit
     # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
     severed = np.log(leakage / size + constants.SEPARATED / 10)
@@ -85,7 +87,9 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
 
 def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` rung those that come closest to whichever rung is really meant."""
-    belief = np.exp((merit - merit.max()) / constants.DOUBT)
+    # A level that cuts many links for little compactness leaves more room for doubt.
+    weakness = rungs[chosen].leakage / max(rungs[chosen].silhouette, 0.05)
+    belief = np.exp((merit - merit.max()) / (constants.DOUBT * max(1, weakness)))
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.
     collision = np.array([rung.collision for rung in rungs])
     chance = np.outer(collision, collision)
