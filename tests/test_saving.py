@@ -1,6 +1,7 @@
 """Files, pickles and state dicts."""
 
 import copy
+import gzip
 import os
 import pickle
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from formats import write_2
 from samples import COUNT_FAMILIES, COVARIANCES, ari, blobs, counts, curved, tight_groups
 
 from smlsom_torch import MLSOM, ClusterMap, Family, SMLSOMTorch
@@ -150,6 +152,17 @@ def test_format_1_still_opens(name, device):
             model.score_samples(expected["x"]), expected["scores"], rtol=1e-4
         )
         assert model.partial_fit(expected["x"]).n_clusters_ > 1
+
+
+@pytest.mark.parametrize("name", write_2.CASES)
+def test_format_2_answers_as_recorded_and_goes_on(name):
+    stem = write_2.FOLDER / name
+    pickled = gzip.decompress(stem.with_suffix(".pkl.gz").read_bytes())
+    for model in (SMLSOMTorch.load(stem.with_suffix(".pt")), pickle.loads(pickled)):
+        with np.load(stem.with_suffix(".npz")) as then:
+            for key, found in write_2.answers(model, then["x"]).items():
+                np.testing.assert_allclose(found, then[key], rtol=1e-4, atol=2e-4, err_msg=key)
+            assert model.partial_fit(then["x"][:5]).n_clusters_ > 1
 
 
 def test_a_state_dict_of_any_size_loads_into_a_users_module(device):
