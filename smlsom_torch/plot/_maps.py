@@ -121,8 +121,10 @@ def _draw(ax: Axes, places: np.ndarray, frame: Frame, colours: np.ndarray) -> No
         # Unlike add_patch, this leaves the limits to the rows.
         ax.add_artist(_ellipse(kept[nodes == node], colours[node], max(weight, 0.4)))
     ends = frame.links[(wins[frame.links] > 0).all(1)]
-    opacity = float(np.clip(40 / (len(ends) + 1), 0.2, 0.75))
-    links = LineCollection(list(centers[ends]), colors=INK, lw=1.2 * weight, alpha=opacity)
+    opacity = float(np.clip(40 / (len(ends) + 1), 0.3, 0.75))
+    links = LineCollection(
+        list(centers[ends]), colors=INK, lw=max(1.2 * weight, 0.45), alpha=opacity
+    )
     ax.add_collection(links)
     across, up = centers[present].T
     ax.scatter(across, up, s=42 * weight, c=colours[present], ec=INK, lw=weight, zorder=3)
