@@ -4,7 +4,7 @@ DEVICE ?= cpu
 BIN := .venv/bin
 TORCH := torch==2.13.0
 
-.PHONY: test test-browser demo notebooks
+.PHONY: benchmark test test-browser demo notebooks
 
 test: .venv/has-test
 	$(BIN)/ruff check .
@@ -15,6 +15,9 @@ test: .venv/has-test
 # Needs Chromium on PATH, or its path in CHROMIUM.
 test-browser: .venv/has-browser
 	$(BIN)/pytest tests/in_browser.py
+
+benchmark: .venv/has-demo
+	$(BIN)/python -m benchmarks.device --device $(DEVICE)
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py

@@ -1,62 +1,67 @@
-"""Time and memory on a million rows, and the rate at which rows are scored. Needs Linux."""
+"""Time and memory of large fits beside faiss, and the share of matrix products. Needs Linux."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import torch
 from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.common import parser, planted, table, timed
-from smlsom_torch import MLSOM, SMLSOMTorch
-from smlsom_torch._numerics import blocks
+from benchmarks.sets import identities
+from smlsom_torch import SMLSOMTorch
+
+PRODUCTS = {"aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm"}
 
 
 def resident_gib(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 
-def best_seconds(function: Callable[[], object]) -> float:
-    return min(timed(function)[1] for _ in range(5))
+def measure(name: str, x: torch.Tensor, y: Any, device: str) -> list[Any]:
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = resident_gib("VmRSS")
+    model, seconds = timed(SMLSOMTorch(device=device, random_state=0).fit, x)
+    peak = resident_gib("VmHWM") - before
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder, "map.pt"))
+        size = round(path.stat().st_size / 2**20)
+    return [name, model.n_clusters_, ari(y, model.labels_), seconds, peak, size]
 
 
-def growth(device: str) -> None:
-    x, y = planted(1_000_000, 384, 60)
-    lines = []
-    for n in (100_000, 1_000_000):
-        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-        before = resident_gib("VmRSS")
-        model, seconds = timed(
-            SMLSOMTorch(device=device, random_state=0).fit, torch.from_numpy(x[:n])
-        )
-        peak = resident_gib("VmHWM") - before
-        lines.append([n, model.n_clusters_, ari(y[:n], model.labels_), seconds, peak])
-    table(["Rows", "K", "ARI", "Seconds", "GiB above the input"], lines)
+def faiss_k_means(x: torch.Tensor, k: int) -> Any:
+    import faiss
+
+    search = faiss.Kmeans(x.shape[1], k, niter=25, max_points_per_centroid=len(x))
+    search.train(x.numpy())
+    return search.assign(x.numpy())[1]
 
 
-def scoring_rate(covariance: str, side: int, d: int, device: str) -> float:
-    """Return the floating-point operations a second of the products that scoring needs."""
-    x = torch.from_numpy(planted(60_000, d, 60)[0]).to(device)
-    family = MLSOM(covariance_type=covariance, map_size=(side, side)).fit(x).model_.family
-    score, width = family.make_scorer()
-    seconds = best_seconds(lambda: [score(part).shape for (part,) in blocks(width, x)])
-    terms = side**2 * (d + 1) * (d + 2) / 2 if covariance == "full" else (side**2 + d) * d
-    return 2 * len(x) * terms / seconds
+def product_share(x: torch.Tensor) -> float:
+    with torch.profiler.profile() as profile:
+        seconds = timed(SMLSOMTorch(random_state=0).fit, x)[1]
+    spent = sum(e.self_cpu_time_total for e in profile.key_averages() if e.key in PRODUCTS)
+    return spent / 1e6 / seconds
 
 
 def main() -> None:
     device = parser(__doc__).parse_args().device
-    square = torch.randn(2048, 2048, device=device)
-    peak = 2 * 2048**3 / best_seconds(lambda: square @ square)
-    rates = {
-        f"{side**2} {kind} nodes in {d}-d": scoring_rate(kind, side, d, device)
-        for kind, side, d in [("tied", 16, 64), ("full", 8, 48)]
-    }
-    header = ["Scoring", "GFLOP/s", f"Share of a 2048² product ({peak / 1e9:.0f} GFLOP/s)"]
-    table(header, ([name, round(rate / 1e9), rate / peak] for name, rate in rates.items()))
-    growth(device)
+    faces, people = identities(200_000, 5_000)
+
+    def lines() -> Any:
+        yield measure("200,000 × 256 in 5,000", faces, people, device)
+        yield measure("1,000,000 × 256 in 20,000", *identities(1_000_000, 20_000), device)
+        x, y = planted(1_000_000, 384, 60)
+        for n in (100_000, 1_000_000):
+            yield measure(f"{n:,} × 384 in 60", torch.from_numpy(x[:n]), y[:n], device)
+        labels, seconds = timed(faiss_k_means, faces, 5_000)
+        yield ["faiss told K, 200,000 × 256", 5_000, ari(people, labels), seconds, "", ""]
+
+    table(["Rows and clusters", "K", "ARI", "Seconds", "GiB above the input", "MiB saved"], lines())
+    print(f"\nMatrix products take {product_share(faces):.0%} of the first fit on the CPU.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Warm refits, loaders and ranks, each against the plain in-memory fit."""
+"""Warm refits against cold ones, and two ranks against one."""
 
 from __future__ import annotations
 
@@ -12,15 +12,13 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from sklearn.metrics import adjusted_rand_score as ari
-from torch.utils.data import DataLoader
 
-from benchmarks.common import parser, planted, table, timed
-from benchmarks.sets import labelled
+from benchmarks.common import parser, table, timed
+from benchmarks.sets import identities, labelled
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
 
-SEEDS = range(3)
-SETS = ["stackoverflow", "mnist_hog"]
+SEEDS = range(2)
 
 
 def warm(folder: Path | None, device: str) -> None:
@@ -57,20 +55,9 @@ def _rank(rank: int, size: int, folder: str, job: Callable[..., Any], args: Any)
     dist.destroy_process_group()
 
 
-def by_class(rank: int, size: int, folder: Path | None) -> list[float]:
-    scores = []
-    for x, y in (labelled(name, folder) for name in SETS):
-        fits = (
-            SMLSOMTorch(distributed=True, random_state=s).fit(x[y % size == rank]) for s in SEEDS
-        )
-        scores.append(float(np.mean([ari(y, model.predict(x)) for model in fits])))
-    return scores
-
-
-def million(rank: int, size: int) -> list[float]:
-    """Return the seconds of a fit, and the bytes that a rank hands to collectives in a cycle."""
-    shard = planted(1_000_000, 384, 60)[0][rank::size].copy()
-    SMLSOMTorch(distributed=True).fit(shard)  # Warms up.
+def sharded(rank: int, size: int) -> list[float]:
+    """Return the seconds of a fit, the bytes that a rank hands to collectives, and the ARI."""
+    shard, y = (part[rank::size].clone() for part in identities(200_000, 5_000))
     sent = []
 
     def watch(name: str, position: int) -> None:
@@ -84,30 +71,17 @@ def million(rank: int, size: int) -> list[float]:
 
     for name, position in [("all_reduce", 0), ("broadcast", 0), ("all_gather", 1)]:
         watch(name, position)
-    seconds, cycles = [], 0
-    for seed in SEEDS:
-        dist.barrier()
-        model, elapsed = timed(SMLSOMTorch(distributed=True, random_state=seed).fit, shard)
-        seconds.append(elapsed)
-        cycles += len(model.history_)
-    return [float(np.mean(seconds)), round(sum(sent) / cycles)]
+    dist.barrier()
+    model, seconds = timed(SMLSOMTorch(distributed=True, random_state=0).fit, shard)
+    return [seconds, sum(sent) / 2**20, ari(y, model.labels_)]
 
 
 def main() -> None:
     args = parser(__doc__).parse_args()
     warm(args.data, args.device)
-    lines = []
-    for name, sharded in zip(SETS, on_ranks(3, by_class, args.data), strict=True):
-        x, y = labelled(name, args.data)
-        models = [SMLSOMTorch(device=args.device, random_state=seed) for seed in SEEDS]
-        forms = (x, DataLoader(torch.from_numpy(x), batch_size=512, shuffle=True))
-        scores = [np.mean([ari(y, m.fit(form).predict(x)) for m in models]) for form in forms]
-        lines.append([name, *scores, sharded])
-    table(["ARI", "In memory", "Shuffled loader", "3 ranks by class"], lines)
-    # The sizes take turns, so that a slow spell of the machine falls on both.
-    one, two = np.mean([[on_ranks(n, million) for n in (1, 2)] for _ in range(3)], 0)
-    header = ["Seconds on 1 rank", "On 2", "Speed-up", "Bytes a cycle"]
-    table(header, [[one[0], two[0], one[0] / two[0], round(two[1])]])
+    one, two = (on_ranks(size, sharded) for size in (1, 2))
+    header = ["Seconds on 1 rank", "On 2", "Speed-up", "MiB sent by a rank", "ARI"]
+    table(header, [[one[0], two[0], one[0] / two[0], *two[1:]]])
 
 
 if __name__ == "__main__":

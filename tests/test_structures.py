@@ -7,10 +7,10 @@ from samples import ari
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import pdist, squareform
+from smlsom_torch.neighbours.nearest import nearest
 
 from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
-from smlsom_torch.neighbours.nearest import nearest
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
 from smlsom_torch.tree import build_tree, cut_tree, prune_tree
 

@@ -13,7 +13,7 @@ def distinct_rows(z: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
     """Collapse rows within a squared distance of ``tolerance``.
 
     Returns:
-        The (U,) positions of the distinct rows, ascending, and for each of the N rows its place among them.
+        The (U,) positions of the distinct rows, ascending, and each row's place among them.
     """
     kept = place = torch.arange(len(z), device=z.device)
     for attempt in range(_MOST_SORTS):

@@ -72,7 +72,7 @@ class Graph:
         return self.weight / (self.volume[self.source] * self.volume[self.target])
 
     def best_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return up to ``most`` pairs of nodes that are each other's strongest link, with strengths."""
+        """Return up to ``most`` pairs that are each other's strongest link, and their strengths."""
         low, high = np.minimum(self.source, self.target), np.maximum(self.source, self.target)
         # Both ends of a link must see one strength, and no two links the same.
         jitter = 1 + 1e-6 * ((low * 40503 + high * 30011) % 65521) / 65521
@@ -87,7 +87,7 @@ class Graph:
         return np.stack([a, b], 1)[mutual][:most], strength[chosen][mutual][:most]
 
     def strongest_links(self) -> np.ndarray:
-        """Return, as (E, 2), the links that carry a twentieth of the weight of one of their ends."""
+        """Return, as (E, 2), the links that carry a twentieth of either end's weight."""
         strong = self.weight >= np.bincount(self.source, self.weight)[self.source] / 20
         return np.unique(np.sort(np.stack([self.source, self.target], 1)[strong], 1), axis=0)
 
