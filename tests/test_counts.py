@@ -97,6 +97,6 @@ def test_a_map_too_small_for_its_clusters_is_enlarged_and_not_called_overdispers
     assert SMLSOMTorch(family="poisson", random_state=0).fit(x).n_clusters_ == 100
 
 
-def test_gaussian_nodes_refuse_sparse_input():
+def test_the_published_gaussian_nodes_refuse_sparse_input():
     with pytest.raises(ValueError, match=r"sparse.*count family"):
-        SMLSOMTorch().fit(scipy.sparse.eye(30))
+        SMLSOMTorch(method="paper").fit(scipy.sparse.eye(30))

@@ -133,7 +133,7 @@ def test_bertopic_gets_outliers_and_probabilities_as_from_hdbscan():
         assert sure.shape == y.shape
         assert (sure[found < 0] == 0).all()
         assert 0.5 < sure[found >= 0].min() <= sure.max() <= 1
-        assert topics.transform(texts[-6:], x[-6:])[0].tolist() == [-1] * 6
+        assert list(topics.transform(texts[-6:], x[-6:])[0]) == [-1] * 6
 
 
 def test_importing_and_fitting_loads_no_extra():

@@ -7,10 +7,10 @@ from samples import ari
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import pdist, squareform
-from smlsom_torch.neighbours.nearest import nearest
 
 from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
+from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
 from smlsom_torch.tree import build_tree, cut_tree, prune_tree
 
@@ -58,10 +58,12 @@ def test_grouped_outer_products(n, device):
 @pytest.mark.parametrize("n", [3001, 9001])
 def test_the_approximate_search_finds_most_true_neighbours(n, device):
     x = torch.randn(n, 8, generator=torch.Generator().manual_seed(0))
-    found, distances = (part.cpu() for part in nearest(x.to(device), x.to(device), 10))
-    torch.testing.assert_close(distances, (x[:, None] - x[found]).norm(dim=2), atol=1e-2, rtol=0)
-    true = torch.cat([torch.cdist(q, x).topk(10, largest=False).indices for q in x.split(1000)])
-    assert (found[:, 0] == torch.arange(n)).all()
+    found, squared = (part.cpu() for part in nearest(x.to(device), 10))
+    torch.testing.assert_close(
+        squared.sqrt(), (x[:, None] - x[found]).norm(dim=2), atol=1e-2, rtol=0
+    )
+    true = torch.cat([torch.cdist(q, x).topk(11, largest=False).indices for q in x.split(1000)])
+    assert (found != torch.arange(n)[:, None]).all()
     assert (found[:, :, None] == true[:, None]).any(2).float().mean() > 0.93
 
 
