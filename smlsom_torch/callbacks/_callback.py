@@ -5,8 +5,6 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
@@ -14,26 +12,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smlsom_torch._numerics import blocks, full_precision, host_default_device, widest_float
-from smlsom_torch.callbacks._layout import Drift, Layout, silhouette
+from smlsom_torch._numerics import full_precision
+from smlsom_torch.callbacks._checks import (
+    as_indices,
+    check_batch,
+    count_non_finite,
+    warn_of_repeats,
+)
+from smlsom_torch.callbacks._ids import Predecessor
+from smlsom_torch.callbacks._layout import Layout, silhouette
 from smlsom_torch.callbacks._loss import Prototypes
-from smlsom_torch.callbacks._record import UNKNOWN, Clustering, columns_of, look_up
+from smlsom_torch.callbacks._record import Clustering, look_up, with_noise
 from smlsom_torch.callbacks._reservoir import Reservoir, Sample
-from smlsom_torch.data.checks import check_device
+from smlsom_torch.callbacks._state import VERSION, check_state, pack_clusters, unpack_clusters
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.results import Output
-from smlsom_torch.matching import inherit_ids
 from smlsom_torch.model import ClusterMap
-
-_STATE_VERSION = 2
-#: Two samples are matched by index if they share this many rows a cluster, or half their rows.
-_SHARED_ROWS = 20
-#: Padding, sampling with replacement or a few views repeat an index less often than this.
-_MOST_REPEATS = 4
-#: The last map labels a sample in pieces, which need not be smaller than this.
-_LEAST_CHUNK = 4096
 
 
 class ClusterCallback:
@@ -115,7 +111,7 @@ class ClusterCallback:
             >>> len(callback.end_epoch().labels)
             300
         """
-        indices = _check_batch(embeddings, indices)
+        indices = check_batch(embeddings, indices)
         if not (self._is_due() and len(embeddings)):
             return
         dtype = torch.float64 if embeddings.dtype == torch.float64 else torch.float32
@@ -147,17 +143,10 @@ class ClusterCallback:
             sample = self._take_reservoir().share(ranks)
         if sample is None:
             cause = f"no rows were collected. {self._no_rows_advice}"
-        elif n_bad := int(ranks.sum(_count_non_finite(sample.rows))):
+        elif n_bad := int(ranks.sum(count_non_finite(sample.rows))):
             cause = f"{n_bad} sampled embeddings hold NaN or inf. The model may have diverged"
         else:
-            n_rows = self._reservoir.capacity if sample.indices is None else len(sample.indices)
-            if n_rows < self._reservoir.capacity and sample.n_offered > _MOST_REPEATS * n_rows:
-                warnings.warn(
-                    f"The epoch's {sample.n_offered} rows have only {n_rows} distinct indices, so "
-                    f"only {n_rows} rows are clustered. indices must be the rows' places in the "
-                    "dataset: are they class labels, or places in the batch?",
-                    stacklevel=2,
-                )
+            warn_of_repeats(sample, self._reservoir.capacity)
             with full_precision(sample.rows.device):
                 self._refit(sample, epoch, ranks)
             return self.last
@@ -195,7 +184,7 @@ class ClusterCallback:
             >>> z.grad.shape
             torch.Size([300, 32])
         """
-        indices = _check_batch(embeddings, indices)
+        indices = check_batch(embeddings, indices)
         last, layout, device = self.last, self._layout, embeddings.device
         if layout is not None and embeddings.shape[1] != layout.centers.shape[1]:
             raise ValueError(
@@ -221,7 +210,7 @@ class ClusterCallback:
             >>> callback.pseudo_labels([0, 3, 999]).tolist() == [result.labels[0]] * 2 + [-1]
             True
         """
-        indices = _as_indices(indices)
+        indices = as_indices(indices)
         if self.last is None:
             return torch.full_like(indices, -1)
         if self.last.indices is None:
@@ -250,7 +239,7 @@ class ClusterCallback:
         if self.last is None:
             raise RuntimeError("Nothing is clustered yet. Call collect and end_epoch first.")
         clusters = self._estimator().predict(embeddings)
-        ids = _with_noise(self.last.ids)
+        ids = with_noise(self.last.ids)
         return (ids.to(clusters.device) if isinstance(clusters, Tensor) else ids.numpy())[clusters]
 
     def state_dict(self) -> dict[str, Any]:
@@ -267,15 +256,13 @@ class ClusterCallback:
             1
         """
         state: dict[str, Any] = {
-            "version": _STATE_VERSION,
+            "version": VERSION,
             "epoch": self._epoch,
             "next_id": self._next_id,
             "seed": self._template.random_state,
         }
         if self.last is not None and self._model is not None and self._layout is not None:
-            model = {name: value.cpu() for name, value in self._model.state_dict().items()}
-            state.update(last=asdict(self.last), model=model, layout=self._layout._asdict())
-            state["device"] = next(self._model.buffers()).device.type
+            state.update(pack_clusters(self.last, self._model, self._layout))
         return state
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -294,25 +281,9 @@ class ClusterCallback:
             >>> torch.equal(resumed.predict(x), result.labels)
             True
         """
-        if missing := {"version", "epoch", "next_id", "seed"} - state_dict.keys():
-            raise ValueError(f"This is not a ClusterCallback's state: it lacks {sorted(missing)}.")
-        if state_dict["version"] > _STATE_VERSION:
-            raise ValueError(
-                f"This state has version {state_dict['version']}, from a newer smlsom_torch; "
-                f"this one reads up to {_STATE_VERSION}. Upgrade smlsom_torch."
-            )
+        check_state(state_dict)
         if "last" in state_dict:
-            family = self._template.family
-            family = family() if isinstance(family, type) else family
-            with host_default_device(), torch.inference_mode(False):
-                model = ClusterMap(None if isinstance(family, str) else family)
-                model.load_state_dict(state_dict["model"])
-            device = torch.device("cpu")
-            with suppress(RuntimeError, ValueError):
-                device = check_device(self._template.device or state_dict.get("device", "cpu"))
-            model = place(model, device)
-            last, layout = _on_host(state_dict["last"]), _on_host(state_dict["layout"])
-            self._adopt(Clustering(**last), model, Layout(**layout))
+            self._adopt(*unpack_clusters(state_dict, self._template))
         else:
             self._adopt(None, None, None)
         self._epoch, self._next_id = state_dict["epoch"], state_dict["next_id"]
@@ -365,16 +336,14 @@ class ClusterCallback:
         sizes = clusters[clusters >= 0].bincount(minlength=n_clusters)
         layout = Layout.of(rows, fit.labels_, centers, sizes, ranks)
         ids, agreement = self._next_id + torch.arange(n_clusters), None
-        if self.last is not None:
-            old, compared = self._compare(self.last, sample, clusters, layout, ranks)
-            ids = inherit_ids(old.clamp(min=-1), clusters, self.last.ids, n_clusters, self._next_id)
-            kept = _with_noise(self.last.ids)[old.clamp(min=-1)] == _with_noise(ids)[clusters]
-            agreement = int((kept & (old != UNKNOWN)).sum()) / compared
+        if self.last is not None and self._layout is not None:
+            before = Predecessor(self.last, self._layout, self._estimator())
+            ids, agreement = before.pass_ids(sample, clusters, layout, self._next_id, ranks)
         if indices is not None:
             indices, order = indices.sort()
             clusters = clusters[order]
         last = Clustering(
-            labels=_with_noise(ids)[clusters],
+            labels=with_noise(ids)[clusters],
             indices=indices,
             n_clusters=n_clusters,
             ids=ids,
@@ -388,88 +357,6 @@ class ClusterCallback:
         self._adopt(last, fit.model_, layout)
         self._prototypes_on(rows.device)  # Now, so that no training step waits for the upload.
 
-    def _compare(
-        self, last: Clustering, sample: Sample, clusters: Tensor, layout: Layout, ranks: Ranks
-    ) -> tuple[Tensor, int]:
-        """Return the rows' (N,) last clusters, −1 or ``UNKNOWN``, and how many were compared."""
-        assert self._model is not None
-        assert self._layout is not None
-        if last.indices is not None and sample.indices is not None:
-            old = look_up(last.indices, columns_of(last), sample.indices, UNKNOWN)
-            n_known = int((old != UNKNOWN).sum())
-            enough = _SHARED_ROWS * max(last.n_clusters, len(layout.centers), 1)
-            if n_known >= min(enough, len(old) / 2):
-                return old, n_known
-        if not (last.n_clusters and len(layout.centers)):
-            return torch.full_like(clusters, UNKNOWN if last.n_clusters else -1), len(clusters)
-
-        # No rows to go by: ask the last map, having undone the drift that can be told.
-        drift = Drift(1.0, torch.zeros_like(layout.mean))
-        if self._model.family.support not in ("counts", "binary"):
-            drift = layout.drift_onto(self._layout)
-        rows, estimator = sample.rows, self._estimator()
-        with ranks.fail_together():
-            chunks = rows.split(max(_LEAST_CHUNK, len(rows) // 32)) if len(rows) else []
-            old = torch.cat([clusters[:0], *(estimator.predict(drift(x)).cpu() for x in chunks)])
-        old = ranks.concatenate(old)
-        # A map has an answer for any row, even one of a cluster that it has never seen.
-        near = self._layout.reaches(old, clusters, drift(layout.centers))
-        return ranks.agree(old.where(near | (old < 0), UNKNOWN)), len(old)
-
-
-def place(model: ClusterMap, device: torch.device) -> ClusterMap:
-    """Move a map to a device, in float32 if the device has nothing wider."""
-    with torch.inference_mode(False):
-        return (model.float() if widest_float(device) == torch.float32 else model).to(device)
-
 
 def _unfitted(clusterer: SMLSOMTorch) -> SMLSOMTorch:
     return type(clusterer)(**clusterer.get_params())
-
-
-def _with_noise(ids: Tensor) -> Tensor:
-    """Extend a table of ids, so that cluster −1 has id −1."""
-    return torch.cat([ids, ids.new_full((1,), -1)])
-
-
-def _count_non_finite(rows: Tensor) -> Tensor:
-    counts = [x.isfinite().all(1).logical_not().sum() for (x,) in blocks(rows.shape[1], rows)]
-    return torch.stack(counts).sum()
-
-
-def _check_batch(embeddings: Any, indices: Any) -> Tensor | None:
-    """Refuse what is not a batch, and return its indices as a tensor."""
-    if not isinstance(embeddings, Tensor) or embeddings.is_complex():
-        kind = getattr(embeddings, "dtype", "") if isinstance(embeddings, Tensor) else ""
-        raise TypeError(
-            f"embeddings must be a tensor of real numbers, not {kind or type(embeddings).__name__}."
-        )
-    if embeddings.dim() != 2 or not embeddings.shape[1]:
-        raise ValueError(
-            f"embeddings must have shape (rows, columns), not {tuple(embeddings.shape)}. "
-            "Pool or flatten the other dimensions."
-        )
-    if indices is None:
-        return None
-    indices = _as_indices(indices)
-    if indices.shape != embeddings.shape[:1]:
-        raise ValueError(
-            f"indices has shape {tuple(indices.shape)}, but embeddings has "
-            f"{len(embeddings)} rows. Give one index for each row."
-        )
-    return indices
-
-
-def _as_indices(indices: Any) -> Tensor:
-    try:
-        tensor = indices if isinstance(indices, Tensor) else torch.as_tensor(indices, device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError("indices must be integers: the rows' places in the dataset.") from error
-    if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
-        raise TypeError(f"indices must be integers, not {tensor.dtype}.")
-    return tensor.long()
-
-
-def _on_host(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Undo a ``map_location`` that put a checkpoint on an accelerator."""
-    return {name: v.cpu() if isinstance(v, Tensor) else v for name, v in fields.items()}

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from smlsom_torch.callbacks._callback import ClusterCallback, place
+from smlsom_torch.callbacks._callback import ClusterCallback
+from smlsom_torch.callbacks._state import place
 from smlsom_torch.callbacks._tap import Pool
 from smlsom_torch.estimator import SMLSOMTorch
 

@@ -62,3 +62,8 @@ def look_up(keys: Tensor, values: Tensor, queries: Tensor, absent: int = -1) -> 
     """Return the value of each query among ascending ``keys``, or else ``absent``."""
     place = torch.searchsorted(keys, queries.contiguous()).clamp(max=len(keys) - 1)
     return torch.where(keys[place] == queries, values[place], absent)
+
+
+def with_noise(ids: Tensor) -> Tensor:
+    """Extend a table of ids, so that cluster −1 has id −1."""
+    return torch.cat([ids, ids.new_full((1,), -1)])
