@@ -1,5 +1,7 @@
 """Clustering for PyTorch that finds the number of clusters itself.
 
+Start with :class:`SMLSOMTorch`: ``SMLSOMTorch().fit_predict(embeddings)`` labels every row.
+
 The public interface is this module's ``__all__``, and those of ``smlsom_torch.callbacks``
 and ``smlsom_torch.plot``. Everything else is private, and may change.
 """

@@ -28,16 +28,18 @@ _BUFFERS = ("log_weights", "clusters", "leaders", "edges", "tree", "atoms", *_OP
 
 
 class ClusterMap(BufferModule):
-    """A fitted map. Calling it turns (..., D) rows into (..., K) log posteriors of clusters.
+    """A fitted clustering as a torch module, which an estimator holds as ``model_``.
 
-    It holds buffers only, and is differentiable in its input. ``ClusterMap()`` is an empty
-    map, for ``load_state_dict`` to fill with one of any size.
+    It consists of M distributions, called nodes, each of which belongs to one of K clusters.
+    Calling it turns (..., D) rows into the (..., K) log probabilities of their clusters. It holds
+    buffers only, and is differentiable in its input. ``ClusterMap()`` is an empty map, for
+    ``load_state_dict`` to fill with one of any size.
 
     Args:
         family: Needed only to load the state of a map of your own :class:`Family`.
 
     Example:
-        >>> from smlsom_torch import SMLSOMTorch
+        >>> from smlsom_torch import ClusterMap, SMLSOMTorch
         >>> x = torch.randn(200, 8) + 20 * torch.eye(2, 8).repeat(100, 1)
         >>> layer = ClusterMap()
         >>> _ = layer.load_state_dict(SMLSOMTorch(n_clusters=2).fit(x).model_.state_dict())
@@ -96,35 +98,77 @@ class ClusterMap(BufferModule):
 
     @property
     def n_nodes(self) -> int:
-        """M, the number of distributions in the map."""
+        """The number of distributions in the map. A cluster has one or several.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> layer = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3)).model_
+            >>> layer.n_nodes >= layer.n_clusters
+            True
+        """
         return self.clusters.shape[0]
 
     @property
     def n_clusters(self) -> int:
-        """K, the width of the output."""
+        """The number of clusters, which is the width of the output.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> layer = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3)).model_
+            >>> layer.n_clusters
+            2
+        """
         return self.leaders.shape[0]
 
     @property
     def membership(self) -> Tensor:
-        """(M, K), one-hot: the cluster of each node. It is built at each call."""
+        """A table of nodes by clusters, with a 1 at each node's cluster. It is built at each call.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> layer = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3)).model_
+            >>> layer.membership.shape == (layer.n_nodes, 2)
+            True
+        """
         table = self.log_weights.new_zeros(self.n_nodes, self.n_clusters)
         return table.scatter_(1, self.clusters[:, None], 1)
 
     @property
     def links(self) -> Tensor:
-        """(M, M), whether two nodes are linked. It is built at each call."""
+        """A table of nodes by nodes, true where two are neighbours. It is built at each call.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> layer = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3)).model_
+            >>> torch.equal(layer.links, layer.links.T)
+            True
+        """
         table = self.edges.new_zeros(self.n_nodes**2, dtype=torch.bool)
         table = table.index_fill(0, self.edges[:, 0] * self.n_nodes + self.edges[:, 1], True)
         return table.view(self.n_nodes, -1) | table.view(self.n_nodes, -1).T
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return log P(cluster | x), as (..., K)."""
+        """Return the (..., K) log probabilities that (..., D) rows belong to each cluster.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> layer = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3)).model_
+            >>> layer(x[:3]).exp().sum(1).round(decimals=3)
+            tensor([1., 1., 1.])
+        """
         with no_autocast(x.device), exact_products(x.device):
             posteriors = self._log_posteriors(self._joint(*self._embed(x)))
             return posteriors.view(*x.shape[:-1], self.n_clusters)
 
     def log_density(self, x: Tensor) -> Tensor:
-        """Return log p(x) under the mixture of all nodes, as (...,)."""
+        """Return the (...,) log densities of (..., D) rows under the mixture of all nodes.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> layer = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3)).model_
+            >>> bool(layer.log_density(x[0]) > layer.log_density(x[0] + 20))
+            True
+        """
         with no_autocast(x.device), exact_products(x.device):
             scaled, z = self._embed(x)
             density = self._joint(scaled, z).logsumexp(1) + self._log_base(scaled, z)

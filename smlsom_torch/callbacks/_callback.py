@@ -33,7 +33,10 @@ from smlsom_torch.model import ClusterMap
 
 
 class ClusterCallback:
-    """Clusters each epoch's embeddings, under ids that last from epoch to epoch.
+    """Clusters each epoch's embeddings in a plain training loop.
+
+    Give :meth:`collect` every batch, and then call :meth:`end_epoch`. Each cluster has an *id*,
+    a number that it keeps from epoch to epoch for as long as it persists.
 
     Args:
         clusterer: Supplies the arguments of the fits, and is itself left alone. By default,
@@ -45,11 +48,11 @@ class ClusterCallback:
         last: The latest :class:`Clustering`, or ``None`` before the first.
 
     Example:
-        >>> noise = torch.randn(600, 32, generator=torch.Generator().manual_seed(0))
+        >>> from smlsom_torch.callbacks import ClusterCallback
         >>> callback = ClusterCallback()
-        >>> callback.collect(noise + 12 * torch.eye(3, 32).repeat(200, 1), torch.arange(600))
+        >>> callback.collect(torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1))
         >>> callback.end_epoch().sizes
-        {0: 200, 1: 200, 2: 200}
+        {0: 100, 1: 100, 2: 100}
     """
 
     _no_rows_advice = "Call collect with each batch's embeddings"
@@ -86,7 +89,8 @@ class ClusterCallback:
         Column k of its output is the cluster with id ``last.ids[k]``.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> callback.collect(x, torch.arange(300))
             >>> result = callback.end_epoch()
@@ -104,7 +108,8 @@ class ClusterCallback:
             indices: (B,) the rows' dataset indices. Rows with one index count once.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> for indices in torch.randperm(300).split(100):
             ...     callback.collect(x[indices], indices)
@@ -121,14 +126,15 @@ class ClusterCallback:
             self._reservoir.add(embeddings.detach().to(dtype), indices)
 
     def end_epoch(self) -> Clustering | None:
-        """Cluster what was collected, starting from the last map. All ranks must call it.
+        """Cluster what was collected. In a distributed run, every process must call it.
 
         Returns:
-            ``None`` if the epoch is not due, or, with a warning, if it had no rows or
-            non-finite ones. The last clustering then stays in force.
+            The new :class:`Clustering`. It is ``None`` if the epoch is not due, or, with a warning,
+            if it had no rows or non-finite ones. The last clustering then stays in force.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> callback.collect(x, torch.arange(300))
             >>> callback.end_epoch().n_clusters
@@ -173,16 +179,17 @@ class ClusterCallback:
             A scalar, which is 0 until there are two clusters.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> callback.collect(x, torch.arange(300))
             >>> callback.loss(x)
             tensor(0.)
             >>> result = callback.end_epoch()
-            >>> z = (x + torch.randn(300, 32)).requires_grad_()
+            >>> z = (x + torch.randn(300, 16)).requires_grad_()
             >>> callback.loss(z, torch.arange(300)).backward()
             >>> z.grad.shape
-            torch.Size([300, 32])
+            torch.Size([300, 16])
         """
         indices = check_batch(embeddings, indices)
         last, layout, device = self.last, self._layout, embeddings.device
@@ -203,7 +210,8 @@ class ClusterCallback:
         Noise and rows outside the sample get −1, as do all rows before the first clustering.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> callback.collect(x, torch.arange(300))
             >>> result = callback.end_epoch()
@@ -229,7 +237,8 @@ class ClusterCallback:
         Noise gets −1.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> callback.collect(x, torch.arange(300))
             >>> result = callback.end_epoch()
@@ -248,12 +257,10 @@ class ClusterCallback:
         Rows collected in an unfinished epoch are no part of it.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
-            >>> callback = ClusterCallback()
-            >>> callback.collect(x, torch.arange(300))
-            >>> result = callback.end_epoch()
-            >>> callback.state_dict()["epoch"]
-            1
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> torch.save(ClusterCallback().state_dict(), "clusters.pt")
+            >>> torch.load("clusters.pt", weights_only=True)["epoch"]
+            0
         """
         state: dict[str, Any] = {
             "version": VERSION,
@@ -272,7 +279,8 @@ class ClusterCallback:
         that it was saved from. If this machine lacks that, it goes to the CPU.
 
         Example:
-            >>> x = torch.randn(300, 32) + 20 * torch.eye(3, 32).repeat(100, 1)
+            >>> from smlsom_torch.callbacks import ClusterCallback
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> callback = ClusterCallback()
             >>> callback.collect(x, torch.arange(300))
             >>> result = callback.end_epoch()

@@ -21,13 +21,16 @@ __all__ = ["LightningClusterCallback"]
 
 
 class LightningClusterCallback(FrameworkCallback, Callback):
-    """A :class:`ClusterCallback` that collects from training steps, over all ranks.
+    """Clusters the embeddings of a Lightning run's training steps, over all its processes.
 
     It clusters after each epoch's last step, logs the figures, and is saved in checkpoints.
-    Lightning calls the ``on_...`` methods; you need not.
+    Lightning calls the ``on_...`` methods. You read ``last``, and may use ``loss``, ``predict``
+    and ``pseudo_labels``, as on any :class:`ClusterCallback`.
 
     Args:
-        clusterer, every_n_epochs, max_samples: As for :class:`ClusterCallback`.
+        clusterer: Supplies the arguments of the fits. By default, ``SMLSOMTorch(random_state=0)``.
+        every_n_epochs: Cluster at the end of every n-th epoch.
+        max_samples: The most rows that are held and clustered, over all processes.
         module: The dotted name of the submodule that outputs the embeddings.
         output: Or their key in the dictionary that ``training_step`` returns.
         indices: The key or position, in a batch, of the rows' dataset indices.
@@ -35,6 +38,8 @@ class LightningClusterCallback(FrameworkCallback, Callback):
         name: The prefix of the logged metrics. It tells several callbacks apart.
 
     Example:
+        >>> from lightning import LightningModule, Trainer
+        >>> from smlsom_torch.callbacks.lightning import LightningClusterCallback
         >>> from torch.utils.data import DataLoader, TensorDataset
         >>> class Model(LightningModule):
         ...     def __init__(self):

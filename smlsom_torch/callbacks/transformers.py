@@ -25,15 +25,19 @@ __all__ = ["TrainerClusterCallback"]
 
 
 class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
-    """A :class:`ClusterCallback` that collects from training steps, over all ranks.
+    """Clusters the embeddings of a Hugging Face run's training steps, over all its processes.
 
     Add it with ``trainer.add_callback``. It clusters after each epoch's last step, logs the
-    figures, and is saved in checkpoints. The trainer calls the ``on_...`` methods; you need not.
-    Under a ``SentenceTransformerTrainer`` it clusters the dataset's first text column.
+    figures, and is saved in checkpoints. The trainer calls the ``on_...`` methods. You read
+    ``last``, and may use ``loss``, ``predict`` and ``pseudo_labels``, as on any
+    :class:`ClusterCallback`. Under a ``SentenceTransformerTrainer`` it clusters the dataset's first
+    text column.
 
     Args:
         trainer: The trainer, whose steps and loggers a callback cannot otherwise reach.
-        clusterer, every_n_epochs, max_samples: As for :class:`ClusterCallback`.
+        clusterer: Supplies the arguments of the fits. By default, ``SMLSOMTorch(random_state=0)``.
+        every_n_epochs: Cluster at the end of every n-th epoch.
+        max_samples: The most rows that are held and clustered, over all processes.
         module: The dotted name of the submodule that outputs the embeddings. For a sentence
             transformer it may be left out, which takes the model's own output.
         indices: The dataset column, or the model's input, that holds the rows' dataset indices.
@@ -44,7 +48,9 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
 
     Example:
         >>> import tempfile
-        >>> from transformers import BertConfig, BertForSequenceClassification, TrainingArguments
+        >>> from smlsom_torch.callbacks.transformers import TrainerClusterCallback
+        >>> from transformers import BertConfig, BertForSequenceClassification
+        >>> from transformers import Trainer, TrainingArguments
         >>> config = BertConfig(vocab_size=4, hidden_size=24, num_hidden_layers=1)
         >>> data = [{"input_ids": [1 + i % 3] * 8, "labels": i % 2} for i in range(48)]
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -59,7 +59,7 @@ class MapEstimator(Parameterised, ABC):
     _next_id: int
 
     def fit(self: E, X: Any, y: Any = None, sample_weight: Any = None) -> E:
-        """Find the clusters of ``X``.
+        """Find the clusters of ``X``, and return the estimator.
 
         Args:
             X: (N, D) rows: a tensor, array, memory map, data frame or sparse matrix, or a
@@ -161,11 +161,9 @@ class MapEstimator(Parameterised, ABC):
                 that the mean of a single row, or of identical ones, is that row.
 
         Example:
-            >>> import tempfile
             >>> from smlsom_torch import SMLSOMTorch
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     SMLSOMTorch(n_clusters=2).fit(torch.randn(50, 3)).save(f"{folder}/map.pt")
-            ...     SMLSOMTorch.load(f"{folder}/map.pt").n_clusters_
+            >>> SMLSOMTorch(n_clusters=2).fit(torch.randn(50, 3)).save("clusters.pt", rows=False)
+            >>> SMLSOMTorch.load("clusters.pt").n_clusters_
             2
         """
         self._fitted_model()
@@ -179,7 +177,7 @@ class MapEstimator(Parameterised, ABC):
         device: str | torch.device | None = None,
         family: Family | None = None,
     ) -> E:
-        """Read a file that :meth:`save` wrote, running no code from it.
+        """Return the estimator in a file that :meth:`save` wrote, running no code from the file.
 
         Args:
             device: Where the model goes, and where later fits run. By default it opens on
@@ -187,13 +185,24 @@ class MapEstimator(Parameterised, ABC):
             family: An instance of your own family, if the model was fitted with one.
 
         Example:
-            >>> SMLSOMTorch.load("clusters.pt", device="cpu").predict(x)  # doctest: +SKIP
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> model = SMLSOMTorch(n_clusters=2).fit(x := torch.randn(50, 3))
+            >>> model.save("clusters.pt")
+            >>> torch.equal(SMLSOMTorch.load("clusters.pt", device="cpu").predict(x), model.labels_)
+            True
         """
         return storage.load(cls, path, None if device is None else check_device(device), family)
 
     @cached_property
     def cluster_centers_(self) -> Output:
-        """(K, D) means of the clusters' rows. Those of sparse rows are built when first read."""
+        """The (K, D) means of the clusters' rows. Those of sparse rows are built when first read.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = 0.1 * torch.randn(100, 1) + torch.tensor([[3.0], [8.0]]).repeat(50, 1)
+            >>> sorted(SMLSOMTorch(n_clusters=2).fit(x).cluster_centers_.round().tolist())
+            [[3.0], [8.0]]
+        """
         model = self._fitted_model()
         assert self._evidence is not None
         with full_precision(model.tree.device):

@@ -24,11 +24,23 @@ class Parameterised:
     """An object whose constructor only stores its arguments."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the constructor's arguments."""
+        """Return the constructor's arguments by name. ``deep`` is scikit-learn's, and is ignored.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> SMLSOMTorch(metric="cosine").get_params()["metric"]
+            'cosine'
+        """
         return {name: getattr(self, name) for name in self._defaults()}
 
     def set_params(self: P, **params: Any) -> P:
-        """Change arguments. They take effect, and are checked, at the next fit."""
+        """Change arguments, and return the estimator. They are checked and used at the next fit.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> SMLSOMTorch().set_params(noise=True)
+            SMLSOMTorch(noise=True)
+        """
         valid = self._defaults()
         if unknown := [name for name in params if name not in valid]:
             raise ValueError(

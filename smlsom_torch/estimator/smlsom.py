@@ -29,53 +29,62 @@ from smlsom_torch.tree import cut_tree
 
 
 class SMLSOMTorch(MapEstimator):
-    """Clusters rows, and finds how many clusters there are, by shrinking a map of distributions.
+    """Clusters rows, such as embeddings, and finds how many clusters there are.
+
+    It fits a *map*: a set of distributions, called *nodes*, and a tree that says in which order
+    they join. A cluster is one node or several joined ones. Below, N counts rows, D columns,
+    M nodes and K clusters. The arguments from ``method`` on rarely need changing.
 
     Args:
-        method: ``"auto"``, or ``"paper"`` for Algorithm 1 of Motegi and Seki as published.
-        family: ``"gaussian"``, ``"multinomial"``, ``"poisson"``, ``"negative_binomial"``,
-            ``"zero_inflated_poisson"``, ``"bernoulli"``, or your own :class:`Family`.
-        covariance_type: ``"auto"``, ``"full"``, ``"tied"``, ``"diag"``, ``"spherical"`` or
-            ``"identity"``.
-        map_size: The first map: ``(P, Q)``, a node count, or ``"auto"``.
-        lattice: ``"hex"`` or ``"rect"``.
-        init: ``"pca"`` or ``"random"``.
-        beta: β, how hard links are to cut.
-        sweep_samples: τ_max, the rows drawn in a sweep. ``None`` is as many as there are.
-        learning_rate: α at the start and at the end of a sweep.
-        batch_size: Rows in one step of a sweep. 1 is the paper's sequential rule.
-        reduce: Dimensions that the projection keeps. ``None`` keeps all.
-        merge: ``"auto"`` joins nodes that are pieces of one cluster. ``False`` never does.
-        n_clusters: A number or a range ``(least, most)``, for those who know.
+        n_clusters: The number of clusters, or a range ``(least, most)``. By default it is found.
         metric: ``"euclidean"``, or ``"cosine"`` if only a row's direction counts.
-        min_cluster_size: No cluster has less weight. Smaller ones join others or become noise.
+        min_cluster_size: The fewest rows, or least weight, of a cluster. Smaller ones join
+            others or, with ``noise=True``, become noise.
         noise: Give the label −1 to rows that belong nowhere.
-        em_steps: EM steps that refine the mixture at the end.
-        n_init: Restarts, of which the one with the shortest description is kept.
-        warm_start: Start from the last fit.
+        family: The nodes' distribution: ``"gaussian"``; for counts, ``"multinomial"``,
+            ``"poisson"``, ``"negative_binomial"`` or ``"zero_inflated_poisson"``; for zeros and
+            ones, ``"bernoulli"``; or your own :class:`Family`.
+        warm_start: Keep the last fit's map if it suits the new rows, and carry on its ids.
         device: Where to compute. ``None`` follows the input.
-        distributed: ``True`` or a process group, to fit on all ranks' rows together.
+        distributed: ``True`` or a process group, to fit on all processes' rows together.
         random_state: A seed, or a NumPy or torch generator to draw one from.
         verbose: Show a progress bar.
+        method: ``"auto"``, or ``"paper"`` for Algorithm 1 of Motegi and Seki as published.
+        covariance_type: The shape of Gaussian nodes: ``"auto"``, ``"full"``, ``"tied"``,
+            ``"diag"``, ``"spherical"`` or ``"identity"``.
+        map_size: The most nodes: a number, a grid ``(P, Q)``, or ``"auto"``.
+        reduce: The most principal components that are kept, or ``"auto"``. ``None`` keeps all.
+        merge: ``"auto"`` joins nodes that are pieces of one cluster. ``False`` never does.
+        em_steps: Steps of expectation-maximisation that refine the nodes at the end.
+        n_init: The number of searches. The one with the lowest description length is kept.
+        beta: How hard it is to cut the link between two nodes of a mixture.
+        lattice: ``"hex"`` or ``"rect"``, the grid on which the nodes start. This argument and the
+            next four act only under ``method="paper"``, ``merge=False`` or another ``family``.
+        init: ``"pca"`` starts the nodes on the rows' principal plane, and ``"random"`` at random.
+        sweep_samples: The rows drawn in a *sweep*, the pass that moves nodes towards rows.
+            ``None`` is as many as there are.
+        learning_rate: The rates at the start and at the end of a sweep.
+        batch_size: The rows in one step of a sweep. 1 is the paper's sequential rule.
 
     Attributes:
-        labels_: (N,) clusters of the training rows, 0 … K − 1.
+        labels_: (N,) clusters of the training rows, 0 … K − 1, or −1 for noise.
         probabilities_: (N,) how sure each label is, from 0 to 1.
         outlier_scores_: (N,) how unlike its cluster each row is, from 0 to 1. Noise is above ½.
-        levels_: At most five cluster counts worth a look, ascending, with K among them.
-        cluster_sizes_: (K,) the weight of each cluster's rows.
-        cluster_ids_: (K,) ids that last through ``partial_fit`` and warm starts.
-        exemplars_, linkage_: Each cluster's most typical rows; the tree, for SciPy.
-        node_labels_: (N,) nodes of the training rows.
-        cluster_centers_: (K, D) means of the clusters' rows.
         n_clusters_, n_nodes_: K and M.
-        mdl_: The description length of the training rows, in nats.
-        history_: For each cycle, a dictionary of ``n_nodes``, ``n_links`` and ``mdl``.
-        model_: The fitted :class:`ClusterMap`.
+        levels_: At most five cluster counts worth a look, ascending, with K among them.
+        cluster_sizes_: (K,) the number, or the weight, of each cluster's rows.
+        cluster_centers_: (K, D) means of the clusters' rows.
+        cluster_ids_: (K,) ids that last through ``partial_fit`` and warm starts.
+        exemplars_: (K, 5) indices of each cluster's most typical rows.
+        node_labels_: (N,) nodes of the training rows.
+        linkage_: The tree over the nodes, for ``scipy.cluster.hierarchy``.
+        mdl_: The description length: the nats that it takes to encode the map and the rows.
+        history_: For each cycle of the search, a dictionary of ``n_nodes``, ``n_links``, ``mdl``.
+        model_: The fitted :class:`ClusterMap`, a torch module.
 
     Example:
-        >>> noise = torch.randn(600, 32, generator=torch.Generator().manual_seed(0))
-        >>> x = noise + 12 * torch.eye(3, 32).repeat(200, 1)
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
         >>> SMLSOMTorch(random_state=0).fit(x).n_clusters_
         3
     """
@@ -134,17 +143,19 @@ class SMLSOMTorch(MapEstimator):
         self.verbose = verbose
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> SMLSOMTorch:
-        """Update the clusters with one more batch of rows, in bounded memory.
+        """Update the clusters with one more batch, in bounded memory, and return the estimator.
 
-        The attributes that have a value for each row then describe this batch, while sizes and
-        centres count all rows seen. Labels may be renumbered, but ``cluster_ids_`` follows each
-        cluster.
+        It takes the same arguments as :meth:`fit`. The attributes that have a value for each row
+        then describe this batch, while sizes and centres count all rows seen. Labels may be
+        renumbered, but ``cluster_ids_`` follows each cluster.
 
         Example:
-            >>> x = torch.randn(600, 16) + 20 * torch.eye(3, 16).repeat_interleave(200, 0)
-            >>> model = SMLSOMTorch(random_state=0)
-            >>> [len(model.partial_fit(batch).labels_) for batch in x.split(200)]
-            [200, 200, 200]
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> model, rows = SMLSOMTorch(random_state=0), torch.randn(200, 16)
+            >>> model.partial_fit(rows[:100]).n_clusters_
+            1
+            >>> model.partial_fit(rows[100:] + 10).n_clusters_
+            2
         """
         settings, batch, seed = self._read(X, sample_weight)
         with batch.computing():
@@ -164,9 +175,11 @@ class SMLSOMTorch(MapEstimator):
             X: The rows to label. By default, the training rows.
 
         Example:
-            >>> model = SMLSOMTorch(n_clusters=4).fit(torch.randn(200, 3))
-            >>> model.cut(2).unique()
-            tensor([0, 1])
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(200, 2) + torch.tensor([[0.0], [10], [50], [60]]).repeat(50, 1)
+            >>> model = SMLSOMTorch(n_clusters=4, random_state=0).fit(x)
+            >>> model.cut(2).bincount()
+            tensor([100, 100])
         """
         model = self._fitted_model()
         clusters = torch.from_numpy(cut_tree(to_host(model.tree), self._level(n_clusters)))
@@ -176,13 +189,16 @@ class SMLSOMTorch(MapEstimator):
         return deliver(labels, home_of(self.labels_))
 
     def recut(self, n_clusters: int) -> SMLSOMTorch:
-        """Return a new fitted estimator at another level, at once and without the rows.
+        """Return a new fitted estimator with ``n_clusters`` clusters, without fitting again.
 
-        Its labels are those of ``cut(n_clusters)``, and ``predict``, ``model_``, ``save`` and the
-        rest follow them. Its ``probabilities_`` count only each row's few best nodes.
+        Any number from 1 to ``n_nodes_`` will do. The labels are those of ``cut(n_clusters)``, and
+        ``predict``, ``model_``, ``save`` and the rest follow them. ``probabilities_`` is estimated
+        from each row's few best nodes.
 
         Example:
-            >>> model = SMLSOMTorch(n_clusters=4).fit(torch.randn(200, 3))
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(200, 2) + torch.tensor([[0.0], [10], [50], [60]]).repeat(50, 1)
+            >>> model = SMLSOMTorch(n_clusters=4, random_state=0).fit(x)
             >>> model.recut(2).n_clusters_, model.n_clusters_
             (2, 4)
         """
@@ -207,6 +223,7 @@ class SMLSOMTorch(MapEstimator):
         (the mean probability that the cluster's rows belong to that one).
 
         Example:
+            >>> from smlsom_torch import SMLSOMTorch
             >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
             >>> SMLSOMTorch(n_clusters=3).fit(x).summary()["size"]
             array([100, 100, 100])
@@ -219,7 +236,17 @@ class SMLSOMTorch(MapEstimator):
     @cached_property
     @host_default_device()
     def exemplars_(self) -> Output:
-        """(K, 5) indices of each cluster's most typical rows, best first; −1 where it has fewer."""
+        """The (K, 5) indices of each cluster's most typical training rows, best first.
+
+        A cluster of fewer than five rows is padded with −1.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(100, 8) + 20 * torch.eye(2, 8).repeat(50, 1)
+            >>> model = SMLSOMTorch(n_clusters=2).fit(x)
+            >>> model.labels_[model.exemplars_[1]]
+            tensor([1, 1, 1, 1, 1])
+        """
         self._fitted_model()
         evidence, labels = self._known_evidence("exemplars_"), on_host(self.labels_)
         labels = labels.masked_fill(evidence.weighed(torch.ones(len(labels))) == 0, -1)
@@ -229,9 +256,17 @@ class SMLSOMTorch(MapEstimator):
 
     @cached_property
     def linkage_(self) -> np.ndarray:
-        """The tree over the nodes, as a matrix that ``scipy.cluster.hierarchy`` accepts.
+        """The tree over the M nodes, as a matrix that ``scipy.cluster.hierarchy`` accepts.
 
-        A join's height is log(M / k), for the k clusters that are left after it.
+        A join's height is log(M / k), for the k clusters that are left after it. Its leaves are
+        nodes, and ``node_labels_`` gives the leaf of each row.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(100, 8) + 20 * torch.eye(2, 8).repeat(50, 1)
+            >>> model = SMLSOMTorch(n_clusters=2).fit(x)
+            >>> model.linkage_.shape == (model.n_nodes_ - 1, 4)
+            True
         """
         return results.linkage(to_host(self._fitted_model().tree))
 

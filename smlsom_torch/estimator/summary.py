@@ -18,7 +18,22 @@ _FORMATS = {"size": "{:.10g}", "share": "{:.1%}", "spread": "{:.3g}", "overlap":
 
 
 class Summary(dict[str, np.ndarray]):
-    """Columns by name, with a line for each cluster, largest first. It prints as a table."""
+    """What ``summary()`` returns: a table with a line for each cluster, largest first.
+
+    It is a dictionary of NumPy columns, which prints as a table and which ``pandas.DataFrame``
+    takes. ``cluster`` is the label, ``size`` its weight, and ``share`` its part of all that is not
+    noise. ``spread`` is the root mean square distance of a row from the centre. ``nearest`` is the
+    cluster with the closest centre, and ``overlap`` the mean probability that rows belong there.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.randn(100, 8) + 20 * torch.eye(2, 8).repeat(50, 1)
+        >>> table = SMLSOMTorch(n_clusters=2).fit(x).summary()
+        >>> list(table)
+        ['cluster', 'size', 'share', 'spread', 'nearest', 'overlap']
+        >>> table["share"].tolist()
+        [0.5, 0.5]
+    """
 
     def __repr__(self) -> str:
         lines = self._cells()

@@ -19,17 +19,32 @@ F = TypeVar("F", bound="Family")
 
 
 class Family(BufferModule, ABC):
-    """A kind of distribution, holding all M nodes of a map as stacked buffers.
+    """A kind of distribution for the nodes of a map. Subclass it to cluster with your own.
 
     A subclass defines :meth:`features`, :meth:`solve` and :meth:`log_prob`. It may override
     :meth:`log_base`, :meth:`degrees_of_freedom` and, for speed, :meth:`score` and
-    :meth:`code_length`. Leave its other methods to the trainer: they may change between releases.
+    :meth:`code_length`, and may call :meth:`moments` and :meth:`log_likelihood`. Leave its other
+    methods to the fit: they may change between releases.
 
-    *Statistics* are (M, 1 + F): each node's weight, then its weighted sums of the features.
-    They add, so one sum serves chunks, sample weights, loaders and ranks.
+    One object holds all M nodes, as stacked buffers. They are estimated from *statistics*, an
+    (M, 1 + F) table of each node's weight and then its weighted sums of F features of the rows.
+    Statistics add, so one sum serves chunks, sample weights, loaders and several processes.
 
     Attributes:
         support: ``"real"``, ``"counts"`` or ``"binary"``. Other input is refused.
+
+    Example:
+        >>> from smlsom_torch import Family, SMLSOMTorch
+        >>> class Exponential(Family):
+        ...     def features(self, x):
+        ...         return x
+        ...     def solve(self, stats):
+        ...         return {"mean": self.moments(stats).clamp(min=1e-9)}
+        ...     def log_prob(self, x, parameters):
+        ...         return -(x / parameters["mean"] + parameters["mean"].log()).sum(-1)
+        >>> waits = torch.empty(200, 10).exponential_() * torch.tensor([[1], [50]]).repeat(100, 1)
+        >>> SMLSOMTorch(family=Exponential(), random_state=0).fit(waits).n_clusters_
+        2
     """
 
     support: ClassVar[str] = "real"
@@ -50,44 +65,119 @@ class Family(BufferModule, ABC):
 
     @abstractmethod
     def features(self, x: Tensor) -> Tensor:
-        """Map (N, D) rows to the (N, F) values whose means determine a node."""
+        """Map (N, D) rows to the (N, F) values whose means determine a node.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="negative_binomial", n_clusters=1).fit(x).model_.family
+            >>> family.features(x)  # A mean and a variance take x and x².
+            tensor([[1., 1.],
+                    [3., 9.]])
+        """
 
     @abstractmethod
     def solve(self, stats: Tensor) -> dict[str, Tensor]:
-        """Estimate named (M, ...) parameters from statistics. They become buffers."""
+        """Estimate named (M, ...) parameters from (M, 1 + F) statistics. They become buffers.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="poisson", n_clusters=1).fit(x).model_.family
+            >>> family.solve(torch.tensor([[4.0, 20.0]]))  # Four rows that sum to 20.
+            {'rate': tensor([[5.]])}
+        """
 
     def log_prob(self, x: Tensor, parameters: dict[str, Tensor]) -> Tensor:
-        """Return the log-likelihood, less :meth:`log_base`, broadcasting (..., D) to (...)."""
+        """Return the log-likelihood of rows, less :meth:`log_base`, under what :meth:`solve` gave.
+
+        It must broadcast (..., D) rows against the parameters, and sum over the last dimension.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="negative_binomial", n_clusters=1).fit(x).model_.family
+            >>> family.log_prob(x, {"mean": torch.ones(1), "excess": torch.zeros(1)})
+            tensor([-1., -1.])
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_prob(x, parameters).")
 
     def log_base(self, x: Tensor) -> Tensor:
-        """Return the (N,) part of the log-likelihood that no parameter affects."""
+        """Return the (N,) part of the log-likelihood that no parameter affects. By default, 0.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="poisson", n_clusters=1).fit(x).model_.family
+            >>> family.log_base(x).neg().exp().round()  # The Poisson's is −log x!.
+            tensor([1., 6.])
+        """
         return x.new_zeros(x.shape[0])
 
     def score(self, x: Tensor) -> Tensor:
-        """Return :meth:`log_prob` of (N, D) rows under every node, as (N, M)."""
+        """Return :meth:`log_prob` of (N, D) rows under every node, as (N, M).
+
+        Override it if a matrix product gives that table faster than broadcasting does.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="poisson", n_clusters=1).fit(x).model_.family
+            >>> family.score(x.double()).shape
+            torch.Size([2, 1])
+        """
         return self.log_prob(x[:, None], self.get_node_parameters())
 
     def code_length(self, stats: Tensor) -> Tensor | None:
         """Return −Σ :meth:`log_prob` of each node's rows under ``solve(stats)``, as (M,).
 
         ``None`` means that statistics do not tell, and the rows are scored instead.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="poisson", n_clusters=1).fit(x).model_.family
+            >>> family.code_length(torch.tensor([[4.0, 4.0]]))  # Four rows at the rate 1.
+            tensor([4.])
         """
         return None
 
     def degrees_of_freedom(self, n_nodes: int) -> int:
-        """Count the free parameters of a map of ``n_nodes`` such nodes."""
+        """Count the free parameters of ``n_nodes`` nodes. By default, all that are solved for.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="negative_binomial", n_clusters=1).fit(x).model_.family
+            >>> family.degrees_of_freedom(5)  # Each has a mean and an excess of variance.
+            10
+        """
         return n_nodes * sum(value[0].numel() for value in self.get_node_parameters().values())
 
     def log_likelihood(self, x: Tensor) -> Tensor:
-        """Return log f(x | θ_m) for (N, D) rows and every node, as (N, M)."""
+        """Return the whole log-likelihood of (N, D) rows under every node, as (N, M).
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="poisson", n_clusters=1).fit(x).model_.family
+            >>> round(family.log_likelihood(x.double())[0, 0].exp().item(), 3)  # P(1) at rate 2.
+            0.271
+        """
         return self.score(x) + self.log_base(x)[:, None]
 
     def moments(self, stats: Tensor) -> Tensor:
-        """Turn statistics into (M, F) feature means.
+        """Turn (M, 1 + F) statistics into the (M, F) means of each node's features.
 
-        The default method adds a tenth of an average row, so that what a node has not yet
-        seen is unlikely rather than impossible.
+        During a fit, the default method adds a tenth of an average row, so that what a node has
+        not yet seen is unlikely rather than impossible.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.tensor([[1.0], [3.0]])
+            >>> family = SMLSOMTorch(family="poisson", n_clusters=1).fit(x).model_.family
+            >>> family.moments(torch.tensor([[4.0, 20.0], [2.0, 6.0]])).tolist()
+            [[5.0], [3.0]]
         """
         if self._regularised and self._average is not None:
             stats = stats + 0.1 * self._average

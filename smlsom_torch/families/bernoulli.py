@@ -9,7 +9,14 @@ from smlsom_torch.families.base import Family
 
 
 class Bernoulli(Family):
-    """The probability of a one, for each node and column."""
+    """Nodes for zeros and ones, with the ``probability`` of a one for each node and column.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.bernoulli(0.1 + 0.8 * torch.eye(2).repeat(100, 10))
+        >>> SMLSOMTorch(family="bernoulli", random_state=0).fit(x).n_clusters_
+        2
+    """
 
     support = "binary"
     probability: Tensor

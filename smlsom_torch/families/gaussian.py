@@ -58,7 +58,14 @@ class Gaussian(Family):
 
 
 class DiagonalGaussian(Gaussian):
-    """A variance for each node and column."""
+    """Gaussian nodes with a variance for each node and column.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> model = SMLSOMTorch(method="paper", covariance_type="diag", map_size=1)
+        >>> model.fit(torch.randn(50, 3)).model_.family.variance.shape
+        torch.Size([1, 3])
+    """
 
     variance: Tensor
     _pooled: Tensor
@@ -109,7 +116,14 @@ class DiagonalGaussian(Gaussian):
 
 
 class SphericalGaussian(DiagonalGaussian):
-    """One variance for each node."""
+    """Gaussian nodes with one variance each, which all columns share.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> model = SMLSOMTorch(method="paper", covariance_type="spherical", map_size=1)
+        >>> model.fit(torch.randn(50, 3)).model_.family.variance.unique().numel()
+        1
+    """
 
     def degrees_of_freedom(self, n_nodes: int) -> int:
         return n_nodes * (self.mean.shape[1] + 1)
@@ -119,7 +133,14 @@ class SphericalGaussian(DiagonalGaussian):
 
 
 class IdentityGaussian(DiagonalGaussian):
-    """Unit variance, which makes the sweep Kohonen's."""
+    """Gaussian nodes of unit variance, which make the map Kohonen's.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> model = SMLSOMTorch(method="paper", covariance_type="identity", map_size=1)
+        >>> model.fit(torch.randn(50, 3)).model_.family.variance
+        tensor([[1., 1., 1.]])
+    """
 
     def degrees_of_freedom(self, n_nodes: int) -> int:
         return n_nodes * self.mean.shape[1]

@@ -21,7 +21,16 @@ _CACHED = 2**20
 
 
 class FullGaussian(Gaussian):
-    """A node's statistics are Σ (1, x)(1, x)ᵀ, flattened, which begins with its weight."""
+    """Gaussian nodes with a full covariance each.
+
+    A node's statistics are Σ (1, x)(1, x)ᵀ, flattened, which begins with its weight.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> model = SMLSOMTorch(method="paper", covariance_type="full", map_size=1)
+        >>> model.fit(torch.randn(50, 3)).model_.family.whitener.shape
+        torch.Size([1, 3, 3])
+    """
 
     #: (M, D, D), the inverse of each covariance's Cholesky factor.
     whitener: Tensor

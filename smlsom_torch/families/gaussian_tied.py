@@ -15,10 +15,17 @@ from smlsom_torch.families.reassignment import SLAB, Reassignment
 
 
 class TiedGaussian(Gaussian):
-    """A node's statistics are its weight and Σ x alone.
+    """Gaussian nodes that share one full covariance.
 
-    Σ xxᵀ over all rows does not depend on their nodes, so it is summed once. The covariance is
-    what the means leave of it, and is held still while a sweep moves them.
+    A node's statistics are its weight and Σ x alone. Σ xxᵀ over all rows does not depend on their
+    nodes, so it is summed once. The covariance is what the means leave of it, and is held still
+    while a sweep moves them.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> model = SMLSOMTorch(method="paper", covariance_type="tied", map_size=1)
+        >>> model.fit(torch.randn(50, 3)).model_.family.whitener.shape
+        torch.Size([3, 3])
     """
 
     shared_buffer_names = ("whitener",)

@@ -9,7 +9,16 @@ from smlsom_torch.families.base import Family
 
 
 class Multinomial(Family):
-    """A node is the mean of x / Σx over its rows, as in the paper, not their pooled counts."""
+    """Nodes for counts whose total does not matter, with a ``probability`` for each column.
+
+    A node is the mean of x / Σx over its rows, as in the paper, not their pooled counts.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.poisson((2 + 20 * torch.eye(2, 6).repeat(100, 1)) * (1 + torch.rand(200, 1)))
+        >>> SMLSOMTorch(family="multinomial", random_state=0).fit(x).n_clusters_
+        2
+    """
 
     support = "counts"
     misfit_remedy = 'family="negative_binomial"'

@@ -9,10 +9,18 @@ from smlsom_torch.families.poisson import NEAR_ZERO, IndependentCounts
 
 
 class NegativeBinomial(IndependentCounts):
-    """A mean μ and an ``excess`` φ for each node and column, with variance μ + φμ².
+    """Nodes for counts that vary more than a Poisson allows.
 
-    Where the variance does not exceed the mean, φ is 0: the Poisson limit. No statistic of
-    fixed size gives Σ log Γ(x + 1/φ), so deletions are scored row by row.
+    Each node and column has a ``mean`` μ and an ``excess`` φ, and so the variance μ + φμ². Where
+    the variance does not exceed the mean, φ is 0: the Poisson limit. No statistic of fixed size
+    gives Σ log Γ(x + 1/φ), so deletions are scored row by row.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.distributions.NegativeBinomial(3 + 30 * torch.eye(2, 6), 0.7).sample([100])
+        >>> x = x.flatten(0, 1)
+        >>> SMLSOMTorch(family="negative_binomial", random_state=0).fit(x).n_clusters_
+        2
     """
 
     def features(self, x: Tensor) -> Tensor:

@@ -20,7 +20,14 @@ class IndependentCounts(Family):
 
 
 class Poisson(IndependentCounts):
-    """A rate for each node and column."""
+    """Nodes for counts whose variance equals their mean: a ``rate`` for each node and column.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.poisson(2 + 20 * torch.eye(2, 6).repeat(100, 1))
+        >>> SMLSOMTorch(family="poisson", random_state=0).fit(x).n_clusters_
+        2
+    """
 
     misfit_remedy = 'family="negative_binomial" (or "zero_inflated_poisson", for excess zeros)'
     rate: Tensor

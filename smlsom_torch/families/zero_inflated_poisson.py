@@ -9,10 +9,17 @@ from smlsom_torch.families.poisson import NEAR_ZERO, IndependentCounts
 
 
 class ZeroInflatedPoisson(IndependentCounts):
-    """A ``rate`` λ and the probability ``kept`` that a count is not replaced.
+    """Nodes for Poisson counts of which some are replaced by zeros.
 
-    They match the mean and the share of zeros, which also maximises the likelihood. With no
-    excess of zeros, every count is kept: the Poisson limit.
+    Each node and column has a ``rate`` λ, and the probability ``kept`` that a count is not
+    replaced. They match the mean and the share of zeros, which also maximises the likelihood.
+    With no excess of zeros, every count is kept: the Poisson limit.
+
+    Example:
+        >>> from smlsom_torch import SMLSOMTorch
+        >>> x = torch.poisson(3 + 20 * torch.eye(2).repeat(100, 5)) * (torch.rand(200, 10) > 0.3)
+        >>> SMLSOMTorch(family="zero_inflated_poisson", random_state=0).fit(x).n_clusters_
+        2
     """
 
     misfit_remedy = 'family="negative_binomial"'

@@ -20,10 +20,17 @@ _MOST_PANELS = 100
 def mdl_path(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
     """Draw each cycle's description length against its node count, and mark the map kept.
 
+    A fit shrinks its map in cycles. The description length is what it takes to encode the map and
+    the rows, so lower is better.
+
+    Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
+        ax: The axes to draw on, which are returned. By default, new ones.
+
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
-        >>> mdl_path(SMLSOMTorch().fit(torch.randn(200, 2))).get_xlabel()
+        >>> from smlsom_torch import SMLSOMTorch, plot
+        >>> plot.mdl_path(SMLSOMTorch().fit(torch.randn(200, 2))).get_xlabel()
         'nodes'
     """
     model = estimator._fitted_model()
@@ -60,15 +67,16 @@ def count_profiles(
     """Draw each cluster's mean row over that of all rows, a panel a cluster.
 
     Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
         clusters: Which to draw. By default all, or the largest 100 if there are more.
         normalise: Draw each column's share of the total, which is what a multinomial models.
         axes: At least as many axes as clusters. Those drawn on are returned.
 
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
+        >>> from smlsom_torch import SMLSOMTorch, plot
         >>> counts = torch.poisson(2 + 30 * torch.eye(3, 8).repeat(100, 1))
-        >>> len(count_profiles(SMLSOMTorch(family="poisson", n_clusters=3).fit(counts)))
+        >>> len(plot.count_profiles(SMLSOMTorch(family="poisson", n_clusters=3).fit(counts)))
         3
     """
     n_clusters = estimator._fitted_model().n_clusters

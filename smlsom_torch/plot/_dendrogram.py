@@ -26,11 +26,15 @@ def cluster_tree(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
     map of more than 60 nodes only the top is drawn, down to between 20 and 60 leaves. Each is named
     for its largest cluster and the number of others in it. A leaf's area shows its share of rows.
 
+    Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
+        ax: The axes to draw on, which are returned. By default, new ones.
+
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
+        >>> from smlsom_torch import SMLSOMTorch, plot
         >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
-        >>> cluster_tree(SMLSOMTorch(n_clusters=3).fit(x)).get_ylabel()
+        >>> plot.cluster_tree(SMLSOMTorch(n_clusters=3).fit(x)).get_ylabel()
         'groups left'
     """
     model = estimator._fitted_model()

@@ -33,16 +33,17 @@ def explore(estimator: MapEstimator, X: Any, hover: Any = None) -> Figure:
     offline, and that holds the hover texts.
 
     Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
         X: Any rows that ``predict`` takes. Beyond 100,000, a random sample is drawn.
         hover: A text for each row of ``X``, of which the first 500 characters are shown. Markup
             is shown as it was written.
 
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
+        >>> from smlsom_torch import SMLSOMTorch, plot
         >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
         >>> model = SMLSOMTorch(n_clusters=3).fit(x)
-        >>> explore(model, x, hover=[f"text {i}" for i in range(300)]).layout.title.text
+        >>> plot.explore(model, x, hover=[f"text {i}" for i in range(300)]).layout.title.text
         '3 clusters, 300 rows'
     """
     try:

@@ -25,16 +25,19 @@ def node_map(estimator: MapEstimator, X: Any, *, plane: Any = None, ax: Axes | N
     of more than 100 nodes has no ellipses. Noise is grey. For embeddings, see :func:`overview`.
 
     Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
         X: Any rows that ``predict`` takes. At most 10,000 are drawn.
         plane: (N, 2) places for the rows, from UMAP for instance. By default, two columns are
             drawn as they are, and more on their first two principal components.
+        ax: The axes to draw on, which are returned. By default, new ones.
 
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
-        >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
-        >>> node_map(SMLSOMTorch(n_clusters=3).fit(x), x).get_xlabel()
-        'first principal component'
+        >>> from smlsom_torch import SMLSOMTorch, plot
+        >>> points = torch.randn(200, 2) + 10 * torch.eye(2).repeat(100, 1)
+        >>> ax = plot.node_map(SMLSOMTorch(n_clusters=2).fit(points), points)
+        >>> ax.get_title().startswith("2 clusters")
+        True
     """
     x, places = take_points(estimator, X, plane)
     model = estimator.model_
@@ -59,15 +62,16 @@ def shrinking(
     A fit keeps no earlier maps, so this runs it again with its seed. The estimator is unchanged.
 
     Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
         X, sample_weight: What the estimator was fitted on.
-        plane: As in :func:`node_map`.
+        plane: (N, 2) places for the rows. By default, their first two principal components.
         axes: Any number of axes, over which the cycles are spread evenly. By default, up to 8.
 
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
+        >>> from smlsom_torch import SMLSOMTorch, plot
         >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
-        >>> shrinking(SMLSOMTorch(n_clusters=3).fit(x), x)[-1].get_title()
+        >>> plot.shrinking(SMLSOMTorch(n_clusters=3).fit(x), x)[-1].get_title()
         'result: 3 clusters'
     """
     x, places = take_points(estimator, X, plane)

@@ -32,16 +32,18 @@ def overview(
     Two columns are drawn as they are. Noise is grey.
 
     Args:
+        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
         X: Any rows that ``predict`` takes. Beyond 100,000, a random sample is drawn.
         names: Texts to show in place of the numbers of some clusters.
         ax: The axes to draw on, which are returned. By default, new ones.
 
     Example:
         >>> import torch
-        >>> from smlsom_torch import SMLSOMTorch
+        >>> from smlsom_torch import SMLSOMTorch, plot
         >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
-        >>> overview(SMLSOMTorch(n_clusters=3).fit(x), x).get_title()
-        '3 clusters, 300 rows'
+        >>> ax = plot.overview(SMLSOMTorch(n_clusters=3).fit(x), x, names={0: "sport"})
+        >>> sorted(label.get_text() for label in ax.texts)
+        ['1', '2', 'sport']
     """
     model = estimator._fitted_model()
     if not isinstance(names, Mapping | None):
