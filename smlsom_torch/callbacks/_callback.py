@@ -72,6 +72,8 @@ class ClusterCallback:
         self._template = _unfitted(template).set_params(
             warm_start=True, random_state=draw_seed(copy.deepcopy(template.random_state))
         )
+        if type(template).fit is SMLSOMTorch.fit:  # A fit of the user's own may take other values.
+            self._template._settings()  # Refuse a bad argument now, not after an epoch of training.
         self._every_n_epochs = int(every_n_epochs)
         self._reservoir = Reservoir(int(max_samples))
         self._epoch = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,8 @@ def check_batch(embeddings: Any, indices: Any) -> Tensor | None:
         raise TypeError(
             f"embeddings must be a tensor of real numbers, not {kind or type(embeddings).__name__}."
         )
+    if embeddings.layout != torch.strided:
+        raise TypeError("embeddings must be a dense tensor. Pass embeddings.to_dense().")
     if embeddings.dim() != 2 or not embeddings.shape[1]:
         raise ValueError(
             f"embeddings must have shape (rows, columns), not {tuple(embeddings.shape)}. "
@@ -41,6 +44,8 @@ def check_batch(embeddings: Any, indices: Any) -> Tensor | None:
 def as_indices(indices: Any) -> Tensor:
     """Return dataset indices as a tensor of integers, or refuse them."""
     try:
+        if not isinstance(indices, Tensor) and hasattr(indices, "__array__"):
+            indices = np.array(indices)  # torch reads a column by label, and no reversed array.
         tensor = indices if isinstance(indices, Tensor) else torch.as_tensor(indices, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError("indices must be integers: the rows' places in the dataset.") from error

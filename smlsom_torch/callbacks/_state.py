@@ -22,6 +22,11 @@ VERSION = 2
 
 def check_state(state: Mapping[str, Any]) -> None:
     """Refuse what is not a callback's state, or is too new to read."""
+    if not isinstance(state, Mapping):
+        raise TypeError(
+            f"state_dict must be a dictionary, not {type(state).__name__}. Read a file with "
+            "torch.load first."
+        )
     if missing := {"version", "epoch", "next_id", "seed"} - state.keys():
         raise ValueError(f"This is not a ClusterCallback's state: it lacks {sorted(missing)}.")
     if state["version"] > VERSION:

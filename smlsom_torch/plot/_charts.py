@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.plot._scene import counted, host, stage_kept
+from smlsom_torch.plot._scene import counted, fitted_map, host, stage_kept
 from smlsom_torch.plot._style import GREY, INK, flatten, grid, palette, single
 
 #: The panels that are drawn unless clusters are named.
@@ -33,7 +33,7 @@ def mdl_path(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
         >>> plot.mdl_path(SMLSOMTorch().fit(torch.randn(200, 2))).get_xlabel()
         'nodes'
     """
-    model = estimator._fitted_model()
+    model = fitted_map(estimator)
     cycles = [estimator.history_[i] for i in stage_kept(estimator, estimator.history_)]
     sizes, lengths = np.array([(c["n_nodes"], c["mdl"]) for c in cycles]).reshape(-1, 2).T
     distinct = np.unique(sizes)
@@ -60,7 +60,7 @@ def mdl_path(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
 def count_profiles(
     estimator: MapEstimator,
     *,
-    clusters: Sequence[int] | None = None,
+    clusters: int | Sequence[int] | None = None,
     normalise: bool = False,
     axes: Any = None,
 ) -> np.ndarray:
@@ -79,12 +79,10 @@ def count_profiles(
         >>> len(plot.count_profiles(SMLSOMTorch(family="poisson", n_clusters=3).fit(counts)))
         3
     """
-    n_clusters = estimator._fitted_model().n_clusters
+    n_clusters = fitted_map(estimator).n_clusters
     sizes = host(estimator.cluster_sizes_)
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_PANELS]).tolist()
-    chosen = largest if clusters is None else list(clusters)
-    if not chosen or not all(cluster in range(n_clusters) for cluster in chosen):
-        raise ValueError(f"clusters must list labels from 0 to {n_clusters - 1}, not {chosen}.")
+    chosen = largest if clusters is None else _labels_in(clusters, n_clusters)
     means = host(estimator.cluster_centers_)
     profiles = np.vstack([means, np.average(means, 0, sizes)])
     if normalise:
@@ -114,3 +112,12 @@ def count_profiles(
         panels[0].figure.supxlabel("column", fontsize=10)
         panels[0].figure.supylabel("share of the total" if normalise else "mean", fontsize=10)
     return panels[: len(chosen)]
+
+
+def _labels_in(clusters: Any, n_clusters: int) -> list[int]:
+    """List the labels that the user gave, one or several."""
+    clusters = clusters.tolist() if hasattr(clusters, "tolist") else clusters
+    given = list(clusters) if np.iterable(clusters) else [clusters]
+    if not given or not all(cluster in range(n_clusters) for cluster in given):
+        raise ValueError(f"clusters must list labels from 0 to {n_clusters - 1}, not {given}.")
+    return [int(cluster) for cluster in given]

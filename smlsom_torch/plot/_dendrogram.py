@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import NullLocator
 
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.plot._scene import host, node_clusters
+from smlsom_torch.plot._scene import fitted_map, host, node_clusters
 from smlsom_torch.plot._style import GREY, INK, palette, single
 from smlsom_torch.tree import cut_tree
 
@@ -37,7 +37,7 @@ def cluster_tree(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
         >>> plot.cluster_tree(SMLSOMTorch(n_clusters=3).fit(x)).get_ylabel()
         'groups left'
     """
-    model = estimator._fitted_model()
+    model = fitted_map(estimator)
     n_clusters, tree, size = model.n_clusters, host(model.tree).astype(int), model.n_nodes
     if size > _MOST_LEAVES:
         size = min(max(n_clusters, _FEWEST_LEAVES), _MOST_LEAVES)

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.plot._atlas import Atlas
-from smlsom_torch.plot._scene import counted, host
+from smlsom_torch.plot._scene import counted, fitted_map, host
 from smlsom_torch.plot._style import INK, colours_of
 from smlsom_torch.tree import cut_tree
 
@@ -53,7 +53,7 @@ def explore(estimator: MapEstimator, X: Any, hover: Any = None) -> Figure:
             'plot.explore needs plotly. Run pip install ".[explore]" in a clone of the project, '
             "which is not on PyPI."
         ) from error
-    model, rows = estimator._fitted_model(), estimator._queries(X)
+    model, rows = fitted_map(estimator), estimator._queries(X)
     texts = None if hover is None else _one_for_each(hover, len(rows))
     atlas, tree = Atlas.of(estimator, rows), host(model.tree)
     levels = sorted({model.n_clusters, *model.levels.tolist()})

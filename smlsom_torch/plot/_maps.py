@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Ellipse
 
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.plot._scene import Frame, counted, node_clusters, replay, take_points
+from smlsom_torch.plot._scene import Frame, counted, fitted_map, node_clusters, replay, take_points
 from smlsom_torch.plot._style import GREY, INK, flatten, grid, palette, single
 
 #: The ellipses of more nodes than this would hide the rows.
@@ -39,8 +39,8 @@ def node_map(estimator: MapEstimator, X: Any, *, plane: Any = None, ax: Axes | N
         >>> ax.get_title().startswith("2 clusters")
         True
     """
+    model = fitted_map(estimator)
     x, places = take_points(estimator, X, plane)
-    model = estimator.model_
     ax = single(ax, (6.4, 5.2))
     _draw(ax, places, Frame.of(model, x), palette(model.n_clusters)[node_clusters(model)])
     ax.set_title(f"{counted(model.n_clusters, 'cluster')}, {counted(model.n_nodes, 'node')}")
@@ -74,10 +74,10 @@ def shrinking(
         >>> plot.shrinking(SMLSOMTorch(n_clusters=3).fit(x), x)[-1].get_title()
         'result: 3 clusters'
     """
+    model = fitted_map(estimator)
     x, places = take_points(estimator, X, plane)
     given = None if axes is None else flatten(axes)
     cycles = replay(estimator, X, sample_weight, x, 7 if given is None else len(given) - 1)
-    model = estimator.model_
     frames = [*cycles.values(), Frame.of(model, x)]
     titles = [f"cycle {i}: {counted(frame.n_nodes, 'node')}" for i, frame in cycles.items()]
     titles.append(f"result: {counted(model.n_clusters, 'cluster')}")

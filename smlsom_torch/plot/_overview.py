@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.plot._atlas import Atlas
-from smlsom_torch.plot._scene import node_clusters
+from smlsom_torch.plot._scene import fitted_map, node_clusters
 from smlsom_torch.plot._style import INK, colours_of, single
 
 _MOST_LABELS = 24
@@ -45,7 +45,7 @@ def overview(
         >>> sorted(label.get_text() for label in ax.texts)
         ['1', '2', 'sport']
     """
-    model = estimator._fitted_model()
+    model = fitted_map(estimator)
     if not isinstance(names, Mapping | None):
         raise TypeError(f"names must be a dict from cluster to text, not {type(names).__name__}.")
     rows = estimator._queries(X)

@@ -42,6 +42,16 @@ class Frame:
             return cls(model.n_nodes, *map(host, parts))
 
 
+def fitted_map(estimator: Any) -> ClusterMap:
+    """Return the map of a fitted estimator, and refuse anything else."""
+    if not isinstance(estimator, MapEstimator):
+        raise TypeError(
+            "The first argument must be a fitted SMLSOMTorch or MLSOM, not "
+            f"{type(estimator).__name__}. Pass the estimator itself, and any rows after it."
+        )
+    return estimator._fitted_model()
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -54,7 +64,10 @@ def sample_index(n_rows: int, most: int) -> Tensor:
 
 
 def host(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    values = values.detach().cpu()
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
 
 
 def node_clusters(model: ClusterMap) -> np.ndarray:
