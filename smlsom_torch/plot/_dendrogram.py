@@ -27,7 +27,7 @@ def cluster_tree(estimator: MapEstimator, *, ax: Axes | None = None) -> Axes:
     for its largest cluster and the number of others in it. A leaf's area shows its share of rows.
 
     Args:
-        estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
+        estimator: The fitted estimator whose tree is drawn.
         ax: The axes to draw on, which are returned. By default, new ones.
 
     Example:
