@@ -60,9 +60,8 @@ class Placer:
 
     def chunks(self, rows: Rows) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the standardised rows, their projection and their weights."""
-        projection = self.model.projection
-        if rows.source.sparse and projection.basis.numel() and not self.model.atoms.numel():
-            rows = replace(rows, keep_sparse=not projection.center.any())
+        if rows.source.sparse and not self.model.atoms.numel():
+            rows = replace(rows, keep_sparse=self.model.projection.takes_sparse())
         for x, weights in rows:
             yield *self.model._embed(x), weights
 

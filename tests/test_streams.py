@@ -201,6 +201,14 @@ def test_slow_drift_adds_up_until_it_is_noticed(monkeypatch):
     np.testing.assert_array_equal(ids_of(model, x)[y > 0], first[y > 0])
 
 
+def test_a_warm_start_notices_one_cloud_parting_in_place():
+    x, y = blobs((150,) * 4, d=16)
+    cloud = np.random.default_rng(1).normal(size=x.shape).astype(np.float32)
+    model = SMLSOMTorch(warm_start=True, random_state=0)
+    assert model.fit(cloud).n_clusters_ == 1
+    assert ari(y, model.fit(x).labels_) == 1
+
+
 def test_a_warm_start_notices_a_rare_new_cluster():
     x, y = blobs((1500, 1500, 15), d=16)
     model = SMLSOMTorch(warm_start=True, random_state=0).fit(x[y < 2])
@@ -259,7 +267,9 @@ def test_streamed_groups_grow_past_the_least_size(noise, monkeypatch):
     for batch in np.array_split(x, [500, 1000, 1679]):
         model.partial_fit(batch)
     labels = model.predict(x)
-    assert model.n_clusters_ == 120
+    # Without noise, some pairs may reach the least size together.
+    assert len(set(labels[y % 2 == 1]) - {-1}) == 120
+    assert model.n_clusters_ == 120 or not noise
     assert model.cluster_sizes_.min() >= 10
     assert len(model.levels_) > 1
     kept = (y % 2 == 1) & (labels >= 0)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, uploaded
 from smlsom_torch.auto import constants, ladder, levels
+from smlsom_torch.auto.groups import statistics_of
 from smlsom_torch.auto.levels import Rung
 from smlsom_torch.auto.linking import first_nodes
 from smlsom_torch.neighbours.graph import Graph
@@ -57,8 +58,8 @@ def build_hierarchy(
         *ladder.climb(graph, stop if stop < len(graph) else None, random),
     ]
 
-    moments = torch.cat([torch.ones_like(points[:, :1]), points.square().sum(1, True), points], 1)
-    stats = group_sum(moments, uploaded(node, points), len(graph)).cpu()
+    singles = statistics_of(points, torch.ones_like(points[:, 0]))
+    stats = group_sum(singles, uploaded(node, points), len(graph)).cpu()
     probes = points[: constants.PROBES].cpu(), node[: constants.PROBES]
     rungs = [levels.measure(graph, group, stats, *probes) for group in groups]
     merit = levels.merits(rungs, points.shape[1])

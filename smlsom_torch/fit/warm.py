@@ -13,14 +13,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from smlsom_torch._numerics import group_sum, to_host, uploaded
 from smlsom_torch._rows import squared_lengths
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.fit.finishing import Finished
+from smlsom_torch.fit.finishing import Finished, draw_probes
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.fit.sizes import finest_level, least_size
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.placing import Placer
 from smlsom_torch.prepare.scaling import COMPANIONS
 from smlsom_torch.progress import Cycle
 from smlsom_torch.projection import Projection
@@ -31,6 +33,8 @@ from smlsom_torch.som.run import Run
 _DRIFT = 0.02
 #: By what factor the number of rows may change. More rows can show finer clusters.
 _GROWTH = 1.25
+#: By what factor the rows' scatter about their nodes may grow more elongated.
+_STRETCH = 1.1
 #: A row is a stray this far beyond the outlier fence, in the scale of outlier scores.
 _STRAY = 3.0
 
@@ -41,12 +45,14 @@ class Footing(NamedTuple):
     Attributes:
         request, n_rows: A checksum of the arguments, and the number of rows.
         variance, mean: Of the standardised rows; the mean is (D,).
+        elongation: See :func:`_elongation`.
         pull, strays, misfits: See :func:`_strain`.
     """
 
     request: Tensor
     n_rows: Tensor
     variance: Tensor
+    elongation: Tensor
     pull: Tensor
     strays: Tensor
     mean: Tensor
@@ -55,7 +61,7 @@ class Footing(NamedTuple):
     @classmethod
     def of(cls, model: ClusterMap) -> Footing:
         width = len(model.projection.center)
-        scalars, mean, misfits = model.footing.split([5, width, model.n_clusters])
+        scalars, mean, misfits = model.footing.split([6, width, model.n_clusters])
         return cls(*scalars, mean, misfits)  # type: ignore[call-arg]
 
 
@@ -67,7 +73,8 @@ def record_footing(result: Finished, rows: Rows, sample: Rows, settings: Setting
     mean, variance = _moments(model.projection, sample)
     pull, strays, misfits, _ = _strain(model, result.labelling, rows)
     request, n_rows = (torch.full_like(pull, n) for n in (_checksum(settings), rows.count))
-    footing = Footing(request, n_rows, variance, pull, strays, mean, misfits)
+    elongation = _elongation(model, sample)
+    footing = Footing(request, n_rows, variance, elongation, pull, strays, mean, misfits)
     model.footing = rows.ranks.agree(torch.cat([part.view(-1) for part in footing]))
 
 
@@ -82,7 +89,7 @@ def follow(previous: ClusterMap, run: Run, sample: Rows) -> Finished | None:
         return None
     model = _realigned(previous, sample)
     labelling = label(model, rows, True, run.progress.passing(rows, "labelling"))
-    if not _still_serves(model, labelling, rows, settings):
+    if not _still_serves(model, labelling, rows, sample, settings):
         return None
     finest = model.n_nodes
     if least := least_size(settings):
@@ -109,8 +116,10 @@ def _realigned(previous: ClusterMap, sample: Rows) -> ClusterMap:
     return model
 
 
-def _still_serves(model: ClusterMap, labelling: Labelling, rows: Rows, settings: Settings) -> bool:
-    """Tell that no cluster has moved, emptied, appeared or changed its spread."""
+def _still_serves(
+    model: ClusterMap, labelling: Labelling, rows: Rows, sample: Rows, settings: Settings
+) -> bool:
+    """Tell that no cluster has moved, emptied, appeared or changed its spread or shape."""
     then = Footing.of(model)
     pull, strays, misfits, counts = _strain(model, labelling, rows)
     sizes = group_sum(labelling.sizes, model.clusters, model.n_clusters)
@@ -118,6 +127,7 @@ def _still_serves(model: ClusterMap, labelling: Labelling, rows: Rows, settings:
     allowed = 0 if model.gap.numel() else COMPANIONS
     verdicts = [
         pull - then.pull < _DRIFT,
+        _elongation(model, sample) < _STRETCH * then.elongation,
         (sizes > least_size(settings)).all(),
         strays <= 1.5 * then.strays + allowed,
         ((misfits - then.misfits).abs() < 1 + 6 * counts.rsqrt()).all(),
@@ -135,6 +145,23 @@ def _moments(projection: Projection, rows: Rows) -> tuple[Tensor, Tensor]:
     means = rows.sum(totals) / rows.total
     variance = means[-1] - means[:-1].square().sum()
     return means[:-1].to(rows.dtype), variance.to(rows.dtype)
+
+
+def _elongation(model: ClusterMap, rows: Rows) -> Tensor:
+    """Return 1 if the rows scatter about their nodes alike in all whitened directions, else more.
+
+    Rows that part into clusters within one node need not move it, nor change their mean misfit.
+    """
+    placer, family = Placer(model), model.family
+
+    def scatter(scaled: Tensor, z: Tensor, weights: Tensor) -> Tensor:
+        residual = z - family.get_buffer("mean")[placer.place(scaled, z).node]
+        residual = normalize(residual @ family.get_buffer("whitener").T)
+        return residual.T @ (residual * weights[:, None])
+
+    total = rows.add(scatter(*chunk) for chunk in placer.chunks(draw_probes(rows)))
+    trace = total.diagonal().sum().clamp(min=1e-12)
+    return (len(total) * (total / trace).square().sum()).to(rows.dtype)
 
 
 def _strain(

@@ -42,6 +42,9 @@ class Run:
         if self.settings.method != "auto":
             return sample
         # In an order of their own, the same rows give the same map however they were shuffled.
-        keys = torch.cat([fingerprints(x) for x, _ in replace(sample, keep_sparse=True)])
+        stored = sample
+        if sample.source.sparse:  # They are held on the host, and need not leave it for this.
+            stored = replace(sample, keep_sparse=True, device=torch.device("cpu"))
+        keys = torch.cat([fingerprints(x) for x, _ in stored])
         order = np.lexsort(to_host(keys).T)
         return sample.subset(torch.from_numpy(order))
