@@ -12,15 +12,20 @@ DIMENSIONS = 128
 FLAT_DIMENSIONS = 10
 #: The neighbours whose differences from a row show the directions that do not matter.
 METRIC_NEIGHBOURS = 5
-#: The rows on which the metric, the gap and the levels are measured. More only cost time.
-PROBES = 2048
+#: The rows on which levels are measured, and those whose neighbours show the metric and a gap.
+#: More only cost time.
+PROBES, SEARCHED_PROBES = 2048, 1024
 #: Added to the differences' variances, in means of them, so that no faint direction dominates.
-METRIC_RIDGE = 0.2
+METRIC_RIDGE = 0.3
 
 # The graph.
 
 #: A row's links. They must reach past its own paraphrases, yet stay mostly inside its class.
 NEIGHBOURS = 30
+#: How fast a link fades with its squared length, in units of the usual one, and how far in all.
+FADING, MOST_FADED = 2.0, 3.0
+#: How much that unit is the whole map's and not the row's own, so that dense classes stay whole.
+SHARED_SPACING = 0.6
 #: Up to this many columns, clusters may be curves and sheets that pass close to one another.
 THIN_DIMENSIONS = 4
 #: There, the weight of a link from a stray row to a dense region, which cannot be cut.
@@ -47,8 +52,6 @@ FEWEST_UNITS, UNITS_A_GROUP = 600, 4
 
 # The levels.
 
-#: The charge on a level for the chance that two rows share a cluster, against one giant.
-LOPSIDED = 0.5
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
 DOUBT = 0.15
 #: The most levels that a user looks at.

@@ -32,10 +32,9 @@ class Gap(NamedTuple):
     coverage: float
 
 
-def find_gap(z: Tensor, shortest: float) -> Gap | None:
-    """Look for a gap that many of the (N, d) rows, in random order, see among their neighbours."""
-    k = min(constants.GAP_NEIGHBOURS, len(z) - 1)
-    lengths = np.log(to_host(nearest(z, k, constants.PROBES)[1]).astype(float) + 1e-30)
+def find_gap(squared: Tensor, shortest: float) -> Gap | None:
+    """Look for a gap that many rows see in the (P, k) squared distances to their neighbours."""
+    lengths = np.log(to_host(squared).astype(float) + 1e-30)
     width, first, last = constants.GAP_WIDTH, lengths[:, 0], lengths[:, -1]
     places = np.arange(
         max(first.min(), last.max() - 20, np.log(shortest + 1e-30)), last.max() + width, width / 4

@@ -14,6 +14,7 @@ from smlsom_torch.auto import constants, ladder, levels
 from smlsom_torch.auto.groups import statistics_of
 from smlsom_torch.auto.levels import Rung
 from smlsom_torch.auto.linking import first_nodes
+from smlsom_torch.auto.moving import move
 from smlsom_torch.neighbours.graph import Graph
 from smlsom_torch.settings import Settings
 
@@ -53,24 +54,21 @@ def build_hierarchy(
     node, graph, neighbours = first_nodes(points, k, generator, fewest)
     random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
     stop = settings.least if settings.least > 1 else settings.most
-    groups = [
-        np.arange(len(graph)),
-        *ladder.climb(graph, stop if stop < len(graph) else None, random),
-    ]
+    steps = ladder.climb(graph, stop if stop < len(graph) else None, random)
 
     singles = statistics_of(points, torch.ones_like(points[:, 0]))
     stats = group_sum(singles, uploaded(node, points), len(graph)).cpu()
     probes = points[: constants.PROBES].cpu(), node[: constants.PROBES]
-    rungs = [levels.measure(graph, group, stats, *probes) for group in groups]
+    rungs = [levels.measure(*step, stats, *probes) for step in steps]
     merit = levels.merits(rungs, points.shape[1])
     best, chosen = int(merit.argmax()), _best_allowed(rungs, merit, settings)
     if rungs[best].size > settings.most and points.shape[1] > constants.THIN_DIMENSIONS:
         # Fewer clusters than the rows form are best made of those, by giving up the smallest.
         joined, coarse, *_ = ladder.join(rungs[best].graph, settings.most, balanced=True)
         group = joined[rungs[best].group]
-        moved = ladder.move(graph, group, coarse, 0, random)
+        moved = move(graph, group, coarse, 0, random)
         group = moved if moved.max() == group.max() else group
-        rungs[chosen] = levels.measure(graph, group, stats, *probes)
+        rungs[chosen] = levels.measure(group, graph.contracted(group), stats, *probes)
 
     offered = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)
     anchor = offered.index(chosen)

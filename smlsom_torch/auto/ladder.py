@@ -10,22 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.moving import best_groups, movable, move
 from smlsom_torch.neighbours.graph import Graph, renumbered
 from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.tree import components
 
 
-def climb(graph: Graph, stop: int | None, random: np.random.Generator) -> Iterator[np.ndarray]:
-    """Yield ever coarser (M,) partitions of the nodes, down to two groups or one.
+def climb(
+    graph: Graph, stop: int | None, random: np.random.Generator
+) -> Iterator[tuple[np.ndarray, Graph]]:
+    """Yield ever coarser (M,) partitions with their groups' graphs, from M groups to two or one.
 
-    Each rung joins the strongest links, and then lets single nodes change group, which mends
-    the early joins that a greedy tree would have to keep. So rungs need not nest.
+    Each rung joins the strongest links, and then lets single nodes change group. So rungs need not
+    nest.
 
     Args:
         stop: A number of groups that should be one of the rungs.
     """
     unit = group = np.arange(len(graph))  # Each node's unit, which moves whole; each unit's group.
     groups, rungs = graph, [unit]
+    yield unit, groups
     while len(groups) > 2:
         step = constants.RUNG if len(groups) < constants.FEWEST_UNITS else constants.FINE_RUNG
         size = max(2, min(len(groups) - 1, round(len(groups) / step)))
@@ -42,34 +46,14 @@ def climb(graph: Graph, stop: int | None, random: np.random.Generator) -> Iterat
         moved = move(graph, joined[group], groups, groups.strengths().max(initial=0), random)
         group = joined[group] if moved.max() + 1 < (stop or 0) <= size else moved
         rungs.append(group[unit])
-        yield rungs[-1]
+        groups = graph.contracted(group)
+        yield rungs[-1], groups
         # Units far finer than the groups only cost time, so an earlier rung takes their place.
         enough = max(constants.FEWEST_UNITS, constants.UNITS_A_GROUP * size)
         if coarser := [rung for rung in rungs if enough <= rung.max() < len(graph) / 1.5]:
             new = renumbered(majority(coarser[-1], unit) * size + group)
             graph, group, unit = graph.contracted(new), majority(group, new), new[unit]
             rungs = rungs[-1:]
-        groups = graph.contracted(group)
-
-
-def move(
-    graph: Graph, group: np.ndarray, groups: Graph, resolution: float, random: np.random.Generator
-) -> np.ndarray:
-    """Let nodes change to the one of the ``groups`` that they are most linked with and close to."""
-    heeds_means = graph.means.shape[1] > constants.THIN_DIMENSIONS
-    pull = (
-        constants.PULL
-        * groups.weight.sum()
-        * (heeds_means and len(groups) < constants.FEWEST_UNITS)
-    )
-    for _ in range(constants.MOVES // (1 if len(groups) < constants.FEWEST_UNITS else 2)):
-        group = graph.moved(group, resolution, _movable(graph, random), pull)
-    return renumbered(group)
-
-
-def _movable(graph: Graph, random: np.random.Generator) -> np.ndarray:
-    """Draw the nodes that may move, by their volumes, so that their numbering does not matter."""
-    return (np.log(graph.volume) * random.uniform(20, 40) + random.random()) % 1 < constants.MOVABLE
 
 
 class Joined(NamedTuple):
@@ -157,20 +141,23 @@ def nested(
     for i in range(anchor + 1, len(levels)):
         levels[i] = renumbered(majority(levels[i], levels[i - 1])[levels[i - 1]])
     for i in range(anchor - 1, -1, -1):
-        fine, coarse = levels[i], levels[i + 1]
-        resolution = graph.contracted(fine).strengths().max(initial=0)
-        # A node whose group lies mostly under another parent seeks a new one under its own.
-        stray = majority(coarse, fine)[fine] != coarse
-        inside = graph.within(coarse)
-        fine = np.where(stray, fine.max() + 1 + coarse, fine)
-        for _ in range(2):
-            voting = ~stray[inside.target]
-            parts = inside.source[voting], inside.target[voting], inside.weight[voting]
-            moved = Graph(*parts, graph.volume, graph.means).moved(fine, 0, stray)
-            stray, fine = stray & (moved == fine), moved
-        fine = inside.moved(fine, resolution, _movable(graph, random))
-        levels[i] = renumbered(fine)
+        levels[i] = _under(graph, levels[i], levels[i + 1], random)
     return levels
+
+
+def _under(
+    graph: Graph, fine: np.ndarray, coarse: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Change a fine partition so that each of its groups lies within one coarse group."""
+    resolution, inside = graph.contracted(fine).strengths().max(initial=0), graph.within(coarse)
+    # A node whose group lies mostly under another parent seeks a new one under its own.
+    is_stray = majority(coarse, fine)[fine] != coarse
+    fine = np.where(is_stray, fine.max() + 1 + coarse, fine)
+    for _ in range(2):
+        hosts = inside.keeping(is_stray[inside.source] & ~is_stray[inside.target])
+        moved = best_groups(hosts, fine, 0)
+        is_stray, fine = is_stray & (moved == fine), moved
+    return renumbered(np.where(movable(graph, random), best_groups(inside, fine, resolution), fine))
 
 
 def majority(labels: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ class Rung(NamedTuple):
         group: (M,) the cluster of each node.
         leakage: The share of the links' weight that it cuts.
         collision: The chance that two rows share a cluster.
+        label_length: The code length of a row's cluster, as a share of that of the row's number.
         silhouette: The mean of (b − a) / max(a, b), for a row's mean squared distances a to its
             own cluster and b to the nearest other.
         scatter: The rows' mean squared distance from their clusters' means.
@@ -31,6 +33,7 @@ class Rung(NamedTuple):
     graph: Graph
     leakage: float
     collision: float
+    label_length: float
     silhouette: float
     scatter: float
 
@@ -40,15 +43,14 @@ class Rung(NamedTuple):
 
 
 def measure(
-    graph: Graph, group: np.ndarray, stats: Tensor, probes: Tensor, node: np.ndarray
+    group: np.ndarray, groups: Graph, stats: Tensor, probes: Tensor, node: np.ndarray
 ) -> Rung:
-    """Measure a partition, on the host.
+    """Measure an (M,) partition, whose groups have this graph, on the host.
 
     Args:
         stats: (M, 2 + d) each node's count, sum of squared lengths and sum of rows.
         probes, node: (P, d) rows, and their (P,) nodes.
     """
-    groups = graph.contracted(group)
     sums = group_sum(stats, torch.from_numpy(group), len(groups))
     count, means = sums[:, 0], sums[:, 2:] / sums[:, :1]
     variance = (sums[:, 1] / count - means.square().sum(1)).clamp(min=0)
@@ -62,16 +64,20 @@ def measure(
         silhouette = float(torch.where(count[own] > 1, widths, 0).mean())
     scatter = float(count @ variance / count.sum())
     collision = float((groups.volume**2).sum())
-    return Rung(group, groups, float(groups.weight.sum()), collision, silhouette, scatter)
+    label_length = -float(groups.volume @ np.log(groups.volume)) / math.log(count.sum())
+    leakage = float(groups.weight.sum())
+    return Rung(group, groups, leakage, collision, label_length, silhouette, scatter)
 
 
 def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     """Rate the rungs, finest first, by how likely each is to be the level that people mean."""
-    leakage, collision, silhouette, size = np.array(
-        [(rung.leakage, rung.collision, rung.silhouette, rung.size) for rung in rungs]
+    leakage, collision, label_length, silhouette, size = np.array(
+        [(r.leakage, r.collision, r.label_length, r.silhouette, r.size) for r in rungs]
     ).T
-    # Compact clusters are rewarded, relative to the best on offer, and cut links are charged.
-    merit = silhouette / max(silhouette.max(), 1e-9) - leakage - constants.LOPSIDED * collision
+    # Compact clusters are rewarded, relative to the best on offer, and cut links are charged. So are
+    # both extremes: one giant cluster, and so many that a label is as long as a row's number.
+    compactness = silhouette / max(silhouette.max(), 1e-9)
+    merit = compactness - leakage - collision - label_length
     if n_dimensions > constants.THIN_DIMENSIONS:
         # What next to no link holds together is apart, however near it lies. That settles the
         # matter, unless the parts are a giant and some pockets, or far fewer than the rows show.
@@ -87,14 +93,13 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
 
 def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` rung those that come closest to whichever rung is really meant."""
-    # A level that cuts many links for little compactness leaves more room for doubt.
-    weakness = rungs[chosen].leakage / max(rungs[chosen].silhouette, 0.05)
-    belief = np.exp((merit - merit.max()) / (constants.DOUBT * max(1, weakness)))
+    belief = np.exp((merit - merit.max()) / constants.DOUBT)
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.
     collision = np.array([rung.collision for rung in rungs])
     chance = np.outer(collision, collision)
     shared = np.minimum.outer(collision, collision) - chance
     likeness = shared / (np.add.outer(collision, collision) / 2 - chance).clip(1e-12)
+    likeness **= 2  # Rungs do not quite nest, so they differ by more.
     offered = [chosen]
     for _ in range(most - 1):
         covered = likeness[offered].max(0)

@@ -15,15 +15,22 @@ from smlsom_torch.neighbours.graph import Graph, renumbered
 from smlsom_torch.neighbours.index import lift, nearest
 
 
-def learn_metric(z: Tensor) -> Tensor:
+def learn_metric(z: Tensor, near: Tensor) -> Tensor:
     """Return the (d, d) lower triangular whitener of the differences between neighbours.
 
     That is the covariance which the nodes of the finest map share, up to a factor.
+
+    Args:
+        z, near: (N, d) centred rows, and the (P, k) nearest rows of the first P.
     """
     n, d = z.shape
     if d <= constants.FLAT_DIMENSIONS or n <= constants.METRIC_NEIGHBOURS:
         return torch.eye(d, dtype=z.dtype, device=z.device)
-    found, _ = nearest(normalize(z), constants.METRIC_NEIGHBOURS, constants.PROBES)
+    unit = normalize(z)  # By distance alone, the short rows would be everyone's neighbours.
+    cosines = torch.cat(
+        [unit[i] @ u[:, :, None] for i, u in blocks(near.shape[1] * d, near, unit[: len(near)])]
+    )
+    found = near.gather(1, cosines[:, :, 0].topk(constants.METRIC_NEIGHBOURS, 1).indices)
     differences = (z[: len(found), None] - z[found]).flatten(0, 1)
     covariance = (differences.T @ differences).cpu().double()
     covariance *= d / covariance.trace()
@@ -47,15 +54,18 @@ def directions(z: Tensor) -> Tensor:
 
 
 def link_weights(found: Tensor, squared: Tensor, n_dimensions: int) -> Tensor:
-    """Weigh (N, k) links by their rank, and cut those far longer than their ends' own spacing.
+    """Weigh (N, k) links by their rank and their length.
 
-    In few dimensions, length is what keeps apart two thin arms that run side by side. In more,
-    it would only cut off each dense pocket of a class, so rank alone counts.
+    In few dimensions, links far longer than their ends' spacing are cut, which keeps apart two thin
+    arms that run side by side. In more, that would cut off each dense pocket, so they only fade.
     """
     n, k = found.shape
     by_rank = 1 / torch.arange(3, k + 3, dtype=squared.dtype, device=squared.device)
     if n_dimensions > constants.THIN_DIMENSIONS:
-        return by_rank.expand(n, k)
+        own = squared[:, : constants.GATHERING_LINKS].mean(1, keepdim=True) + 1e-20
+        usual = own * (own.mean() / own) ** constants.SHARED_SPACING
+        fading = constants.FADING * (squared / usual - 1)
+        return by_rank / fading.clamp_(-1, constants.MOST_FADED).exp_()
     spacing = squared[:, min(k - 1, max(1, round(math.sqrt(n) / 8) - 1))] + 1e-20
     length = squared / torch.minimum(spacing[:, None], spacing[found])
     # Links between sparse rows count for less, or scattered noise would bridge every gap.

@@ -6,8 +6,9 @@ join into clusters along their links. If those are plain clouds, it goes on to o
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -17,11 +18,13 @@ from smlsom_torch.auto.nodes import draft_of_groups, draft_of_survey
 from smlsom_torch.auto.survey import (
     Groups,
     find_groups,
+    probe,
     shuffled_distinct,
     spans_few_dimensions,
     survey_rows,
 )
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.neighbours.index import Neighbours
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.projection import Projection
 from smlsom_torch.som.draft import Draft
@@ -44,12 +47,14 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     if len(z) == 1:
         return clouds.mix(run, settings, prepared).draft, prepared
     is_flat = spans_few_dimensions(z, rows.source.shape[1])
+    probed = cache(partial(probe, z))  # Only the first rank asks.
     # In few dimensions, chance alone leaves gaps among the lengths of links.
-    if not is_flat and (draft := _tight_groups(run, sample, prepared, z)):
+    if not is_flat and (draft := _tight_groups(run, sample, prepared, z, probed)):
         return draft, prepared
 
-    surveying = partial(survey_rows, z, is_flat, settings, run.generator)
-    survey = ranks.from_first(surveying, rows.device)
+    survey = ranks.from_first(
+        lambda: survey_rows(z, probed(), is_flat, settings, run.generator), rows.device
+    )
     for snapshot in history.rung_snapshots(survey, prepared.projection):
         run.progress.cycle(snapshot)
     mine = place.split([len(part) for part in parts])[ranks.rank]
@@ -73,13 +78,16 @@ def conclude_groups(run: Run, stats: Tensor, gap: float, projection: Projection)
     return draft
 
 
-def _tight_groups(run: Run, sample: Rows, prepared: Prepared, z: Tensor) -> Draft | None:
+def _tight_groups(
+    run: Run, sample: Rows, prepared: Prepared, z: Tensor, probed: Callable[[], Neighbours]
+) -> Draft | None:
     """Seek tight groups among the distinct sampled rows, and extend them to all rows."""
     rows, settings = run.rows, run.settings
     if settings.covariance_type or settings.map_size:
         return None
-    finding = partial(find_groups, z, sample.count / rows.count, prepared.noise)
-    found: Groups | None = rows.ranks.from_first(finding, rows.device)
+    found: Groups | None = rows.ranks.from_first(
+        lambda: find_groups(z, probed(), sample.count / rows.count, prepared.noise), rows.device
+    )
     if found is None:
         return None
     stats, gap = found.stats, found.gap

@@ -20,7 +20,7 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     are skewed toward 1. This is Mardia's test, on directions so that no outlier can sway it.
     """
     sums = group_sum(torch.nn.functional.pad(points, (1, 0), value=1.0), cluster, n_clusters)
-    order = cluster[: constants.PROBES // 2 * 8].argsort(stable=True)
+    order = cluster[: 4 * constants.PROBES].argsort(stable=True)
     # Sorted by cluster, a run of rows holds mostly pairs that count.
     runs = order[: len(order) // min(len(order), 256) * min(len(order), 256)].view(
         -1, min(len(order), 256)

@@ -15,7 +15,7 @@ from smlsom_torch.auto.hierarchy import Hierarchy, build_hierarchy
 from smlsom_torch.auto.linking import directions, learn_metric
 from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.neighbours.copies import distinct_rows
-from smlsom_torch.neighbours.index import best_keys, keys_of, lift
+from smlsom_torch.neighbours.index import Neighbours, best_keys, keys_of, lift, nearest
 from smlsom_torch.settings import Settings
 from smlsom_torch.tree import cut_tree
 
@@ -77,7 +77,14 @@ def spans_few_dimensions(z: Tensor, n_columns: int) -> bool:
     return n_columns <= few or z.shape[1] <= min(few, len(z) // 4)
 
 
-def find_groups(z: Tensor, sampled_share: float, noise: Tensor | None) -> Groups | None:
+def probe(z: Tensor) -> Neighbours:
+    """Find many neighbours of a few of the distinct rows."""
+    return nearest(z, min(constants.GAP_NEIGHBOURS, len(z) - 1), constants.SEARCHED_PROBES)
+
+
+def find_groups(
+    z: Tensor, probed: Neighbours, sampled_share: float, noise: Tensor | None
+) -> Groups | None:
     """Return the tight groups of distinct rows, if they are what matters about them.
 
     Args:
@@ -85,7 +92,7 @@ def find_groups(z: Tensor, sampled_share: float, noise: Tensor | None) -> Groups
     """
     # Rows on a grid, such as integers, have gaps between its own steps.
     steps = 0.0 if noise is None else math.pi * float(noise.sum())
-    if not (gap := groups.find_gap(z, steps)):
+    if not (gap := groups.find_gap(probed.squared, steps)):
         return None
     # A sample separates most rows from their companions.
     coverage = 1 - (1 - gap.coverage) ** (1 / sampled_share)
@@ -100,10 +107,12 @@ def find_groups(z: Tensor, sampled_share: float, noise: Tensor | None) -> Groups
     return None if chained or coverage < least else Groups(gap.length, stats, least)
 
 
-def survey_rows(z: Tensor, is_flat: bool, settings: Settings, generator: torch.Generator) -> Survey:
+def survey_rows(
+    z: Tensor, probed: Neighbours, is_flat: bool, settings: Settings, generator: torch.Generator
+) -> Survey:
     """Shrink the map of the distinct rows to nodes that are fine enough for its levels."""
     centre = z.mean(0)
-    whitener = learn_metric(z - centre)
+    whitener = learn_metric(z - centre, probed.found)
     whitened = (z - centre) @ whitener.T
     points = directions(whitened)
     hierarchy = build_hierarchy(points, settings, generator)

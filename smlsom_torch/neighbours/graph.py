@@ -1,4 +1,4 @@
-"""A sparse weighted graph of nodes, on the host, and the two ways in which its groups change."""
+"""A sparse weighted graph of nodes, on the host, and how its nodes are grouped."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ class Graph:
         codes, weight = sum_by_code(codes, weight[apart], size**2)
         low, high = np.divmod(codes, size)
         source, target = np.concatenate([low, high]), np.concatenate([high, low])
-        order = np.argsort(source * size + target)
+        order = _sorted(source * size + target, size**2)[1]
         return cls(source[order], target[order], np.tile(weight, 2)[order], volume, means)
 
     def contracted(self, group: np.ndarray) -> Graph:
@@ -59,11 +59,16 @@ class Graph:
         volume = np.bincount(group, self.volume)
         shares = torch.from_numpy(self.volume / volume[group]).to(self.means.dtype)
         means = group_sum(self.means * shares[:, None], torch.from_numpy(group), size)
-        return Graph(codes // size, codes % size, weight, volume, means)
+        source = codes // size
+        return Graph(source, codes - source * size, weight, volume, means)
 
     def within(self, group: np.ndarray) -> Graph:
         """Cut the links between the (M,) groups."""
-        kept = group[self.source] == group[self.target]
+        return self.keeping(group[self.source] == group[self.target])
+
+    def keeping(self, mask: np.ndarray) -> Graph:
+        """Cut all links but those in an (E,) mask."""
+        kept = np.flatnonzero(mask)
         parts = {name: getattr(self, name)[kept] for name in ("source", "target", "weight")}
         return replace(self, **parts)
 
@@ -91,31 +96,6 @@ class Graph:
         strong = self.weight >= np.bincount(self.source, self.weight)[self.source] / 20
         return np.unique(np.sort(np.stack([self.source, self.target], 1)[strong], 1), axis=0)
 
-    def moved(
-        self, group: np.ndarray, resolution: float, movable: np.ndarray, pull: float = 0.0
-    ) -> np.ndarray:
-        """Move the ``movable`` nodes to the group that raises modularity most, all at once."""
-        nodes, size = np.arange(len(self)), int(group.max()) + 1
-        codes = np.concatenate([self.source * size + group[self.target], nodes * size + group])
-        weights = np.concatenate([self.weight, np.full(len(self), 1e-30)])
-        codes, votes = sum_by_code(codes, weights, len(self) * size)
-        node, candidate = np.divmod(codes, size)
-        own = self.volume[node]
-        others = np.bincount(group, self.volume)[candidate] - own * (candidate == group[node])
-        gain = votes - resolution * own * others
-        if pull:
-            gain -= pull * own * self._misfits(group, size)[node, candidate]
-        best = candidate[best_of_each(node, gain)]
-        return np.where(movable, best, group)
-
-    def _misfits(self, group: np.ndarray, size: int) -> np.ndarray:
-        """Return the (M, K) squared distances from nodes to groups, in means of their own."""
-        shares = self.volume / np.bincount(group, self.volume)[group]
-        weighted = self.means * torch.from_numpy(shares).to(self.means.dtype)[:, None]
-        centres = group_sum(weighted, torch.from_numpy(group), size)
-        squared = torch.cdist(self.means, centres).square_().numpy()
-        return squared / ((self.volume * squared[np.arange(len(self)), group]).sum() + 1e-30)
-
 
 def sum_by_code(codes: np.ndarray, values: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct codes, all below ``bound``, and the sums of their positive values."""
@@ -125,8 +105,7 @@ def sum_by_code(codes: np.ndarray, values: np.ndarray, bound: int) -> tuple[np.n
         return present, sums[present]
     if not len(codes):
         return codes, values
-    order = np.argsort(codes)
-    codes = codes[order]
+    codes, order = _sorted(codes, bound)
     starts = _run_starts(codes)
     return codes[starts], np.add.reduceat(values[order], starts)
 
@@ -142,6 +121,16 @@ def best_of_each(owner: np.ndarray, score: np.ndarray) -> np.ndarray:
 def renumbered(group: np.ndarray) -> np.ndarray:
     """Close the gaps in the numbering of groups."""
     return (np.cumsum(np.bincount(group) > 0) - 1)[group]
+
+
+def _sorted(codes: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sort codes and tell where each was. Carrying that in spare bits is twice as fast."""
+    bits = len(codes).bit_length()
+    if bound.bit_length() + bits > 63:
+        order = np.argsort(codes)
+        return codes[order], order
+    packed = np.sort((codes << bits) | np.arange(len(codes)))
+    return packed >> bits, packed & ((1 << bits) - 1)
 
 
 def _run_starts(ascending: np.ndarray) -> np.ndarray:

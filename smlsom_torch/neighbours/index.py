@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,6 +16,8 @@ from smlsom_torch._numerics import BLOCK, blocks, group_sum, group_tiles, rows_w
 SHORTLIST = 2048
 #: The queries of one cell that are scored together.
 _TILE = 64
+#: Up to this many of a line's largest values are quickest found one after another.
+_ONE_BY_ONE = 8
 
 
 class Index(NamedTuple):
@@ -50,8 +53,27 @@ class Index(NamedTuple):
         return cls.of(means, min(len(means), 10 * math.isqrt(len(means))))
 
     def search(self, queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
-        """Approximate :func:`best_keys` for :func:`lift`-ed queries. The host never waits."""
+        """Approximate :func:`best_keys` for :func:`lift`-ed queries."""
         cell = best_keys(queries, keys_of(self.cells))[1][:, 0]
+        return (self._by_cell if queries.is_cpu else self._by_tile)(queries, keys, cell, k)
+
+    def _by_cell(
+        self, queries: Tensor, keys: Tensor, cell: Tensor, k: int
+    ) -> tuple[Tensor, Tensor]:
+        """Make one product for each cell. On a CPU that costs less than padding does."""
+        values, found = queries.new_empty(len(cell), k), cell.new_empty(len(cell), k)
+        members = cell.argsort(stable=True).split(cell.bincount(minlength=len(self.cells)).tolist())
+        for member, shortlist in zip(members, self.shortlists, strict=True):
+            if len(member):
+                asking, asked = queries.index_select(0, member), keys.index_select(0, shortlist)
+                best, places = best_keys(asking, asked, k)
+                values[member], found[member] = best, shortlist[places]
+        return values, found
+
+    def _by_tile(
+        self, queries: Tensor, keys: Tensor, cell: Tensor, k: int
+    ) -> tuple[Tensor, Tensor]:
+        """Make a few batched products of padded tiles, for which the host never waits."""
         members, slot, owners = group_tiles(cell, len(self.cells), _TILE)
         values, found = [], []
         length = self.shortlists.shape[1]
@@ -65,15 +87,20 @@ class Index(NamedTuple):
         return torch.cat(values)[slot], torch.cat(found)[slot]
 
 
-def nearest(points: Tensor, k: int, n_queries: int | None = None) -> tuple[Tensor, Tensor]:
-    """Find the ``k`` nearest other points of each of the first ``n_queries``, or of all.
+class Neighbours(NamedTuple):
+    """(Q, k) positions and squared distances, closest first."""
 
-    Returns:
-        (Q, k) positions and squared distances, closest first.
-    """
+    found: Tensor
+    squared: Tensor
+
+
+def nearest(points: Tensor, k: int, n_queries: int | None = None) -> Neighbours:
+    """Find the ``k`` nearest other points of each of the first ``n_queries``, or of all."""
     queries, keys = points[:n_queries], keys_of(points)
     length = max(SHORTLIST, 16 * math.isqrt(len(points)))
-    if len(points) <= 3 * length or len(queries) <= 16 * rows_within(BLOCK, len(keys), keys.device):
+    # An index costs about as much to build as so many exact searches.
+    few = max(10 * math.isqrt(len(points)), 16 * rows_within(BLOCK, len(keys), keys.device))
+    if len(points) <= 3 * length or len(queries) <= few:
         closeness, found = best_keys(lift(queries), keys, k + 1)
     else:
         closeness, found = Index.of(points, length).search(lift(queries), keys, k + 1)
@@ -82,7 +109,7 @@ def nearest(points: Tensor, k: int, n_queries: int | None = None) -> tuple[Tenso
     passed = itself.cumsum(1)[:, :-1] > 0
     found = torch.where(passed, found[:, 1:], found[:, :-1])
     closeness = torch.where(passed, closeness[:, 1:], closeness[:, :-1])
-    return found, (queries.square().sum(1, keepdim=True) - 2 * closeness).clamp_(min=0)
+    return Neighbours(found, (queries.square().sum(1, keepdim=True) - 2 * closeness).clamp_(min=0))
 
 
 def lift(queries: Tensor) -> Tensor:
@@ -98,6 +125,8 @@ def keys_of(points: Tensor, handicaps: Tensor | float = 0.0) -> Tensor:
 def best_keys(queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
     """Return the (Q, k) largest products of each query with any key, and their positions."""
     parts = queries.split(max(128, rows_within(BLOCK, len(keys), keys.device)))
+    if len(parts) == 1:
+        return largest_along(queries @ keys.T, k)
     values, places = zip(*(largest_along(part @ keys.T, k) for part in parts), strict=True)
     return torch.cat(values), torch.cat(places)
 
@@ -105,17 +134,32 @@ def best_keys(queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor
 def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Find the ``k`` largest of each line, at a fraction of the cost of ``topk`` on a CPU.
 
-    The values are dealt into bins, and only the members of the ``k`` best bins compete.
+    Many are found by dealing the values into bins, of which only the ``k`` best compete.
     """
-    width = values.shape[1]
-    depth = math.isqrt(width // k)
-    if depth < 4 or not values.is_cpu:
+    if not values.is_cpu or values.element_size() < 4:
         return values.topk(k, 1) if k > 1 else values.max(1, keepdim=True)
-    n_bins = width // depth
+    if k <= _ONE_BY_ONE:
+        return _largest_one_by_one(values, k)
+    width = values.shape[1]
+    n_bins = 32 * -(-math.isqrt(width * k) // 32)  # Whole vectors of the processor.
+    depth = width // n_bins
+    if depth < 4:
+        return values.topk(k, 1)
     peaks = values[:, : depth * n_bins].unflatten(1, (depth, n_bins)).amax(1)
-    bins = peaks.topk(k, 1, sorted=False).indices if k > 1 else peaks.max(1, keepdim=True).indices
+    bins = peaks.topk(k, 1, sorted=False).indices
     places = (bins[:, None] + n_bins * torch.arange(depth)[:, None]).flatten(1)
     places = torch.cat([places, torch.arange(depth * n_bins, width).expand(len(values), -1)], 1)
-    finalists = values.gather(1, places)
-    best, chosen = finalists.topk(k, 1) if k > 1 else finalists.max(1, keepdim=True)
+    best, chosen = values.gather(1, places).topk(k, 1)
     return best, places.gather(1, chosen)
+
+
+def _largest_one_by_one(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Use NumPy's ``argmax``, which unlike torch's is vectorised. ``values`` ends as it began."""
+    table, lines = values.numpy(), np.arange(len(values))
+    best, places = np.empty((len(table), k), table.dtype), np.empty((len(table), k), np.int64)
+    for rank in range(k):
+        places[:, rank] = place = table.argmax(1)
+        best[:, rank], table[lines, place] = table[lines, place], -np.inf
+    for rank in reversed(range(k)):
+        table[lines, places[:, rank]] = best[:, rank]
+    return torch.from_numpy(best), torch.from_numpy(places)
