@@ -21,7 +21,8 @@ _LEAST = -1e30
 #: The nats by which a row's cluster leads at least, so that it is the argmax despite rounding.
 LEAD = 1e-3
 _OPTIONAL = (
-    *("temperature", "fence", "noise_fences", "cells", "shortlists", "clearance"),
+    *("temperature", "mean_temperature", "mean_offsets"),
+    *("fence", "noise_fences", "cells", "shortlists", "clearance"),
     *("gap", "spreads", "tallies", "footing", "levels", "fitted_clusters"),
 )
 _BUFFERS = ("log_weights", "clusters", "leaders", "edges", "tree", "atoms", *_OPTIONAL)
@@ -66,6 +67,10 @@ class ClusterMap(BufferModule):
     #: (), divides the log joints where the nodes do not fit the rows. A row then goes with its
     #: best node, and otherwise with the cluster of highest posterior.
     temperature: Tensor
+    #: () and (K,), if posteriors go by the distance to each cluster's mean: their temperature, and
+    #: what turns the mean log joint of a cluster's nodes into the score of its mean.
+    mean_temperature: Tensor
+    mean_offsets: Tensor
     #: (2,) the negative log-likelihood at which a row is an outlier, and the scale of that score.
     fence: Tensor
     #: (M,) the fence beyond which each node's rows are noise, if noise was asked for.
@@ -156,7 +161,7 @@ class ClusterMap(BufferModule):
             >>> layer(x[:3]).exp().sum(1).round(decimals=3)
             tensor([1., 1., 1.])
         """
-        with no_autocast(x.device), exact_products(x.device):
+        with no_autocast(_device_of(x)), exact_products(x.device):
             posteriors = self._log_posteriors(self._joint(*self._embed(x)))
             return posteriors.view(*x.shape[:-1], self.n_clusters)
 
@@ -169,7 +174,7 @@ class ClusterMap(BufferModule):
             >>> bool(layer.log_density(x[0]) > layer.log_density(x[0] + 20))
             True
         """
-        with no_autocast(x.device), exact_products(x.device):
+        with no_autocast(_device_of(x)), exact_products(x.device):
             scaled, z = self._embed(x)
             density = self._joint(scaled, z).logsumexp(1) + self._log_base(scaled, z)
             return density.view(x.shape[:-1])
@@ -190,13 +195,27 @@ class ClusterMap(BufferModule):
         return scaled, self.projection.reduce(scaled)
 
     def _log_posteriors(self, joint: Tensor) -> Tensor:
-        tempered = joint / self.temperature if self.temperature.numel() else joint
-        logits = _pooled(tempered, self.clusters, self.n_clusters)
+        if self.mean_offsets.numel():
+            logits = self._mean_scores(joint) / self.mean_temperature
+        else:
+            tempered = joint / self.temperature if self.temperature.numel() else joint
+            logits = _pooled(tempered, self.clusters, self.n_clusters)
         if self.temperature.numel():
             # Many further nodes can outweigh the best one, whose cluster is still the answer.
             winner = self.clusters[self._eligible(joint).argmax(1, keepdim=True)]
             logits = logits.scatter(1, winner, logits.amax(1, keepdim=True) + LEAD)
         return logits.log_softmax(1)
+
+    def _node_shares(self) -> Tensor:
+        """Return each node's (M,) share of its cluster."""
+        weights = self.log_weights.exp()
+        totals = weights.new_zeros(self.n_clusters).scatter_add(0, self.clusters, weights)
+        return weights / totals.gather(0, self.clusters)
+
+    def _mean_scores(self, joint: Tensor) -> Tensor:
+        """Turn (N, M) log joints of tied nodes into (N, K) scores of the clusters' means."""
+        offsets = self.mean_offsets.expand(joint.shape[0], -1)
+        return offsets.scatter_add(1, self.clusters.expand_as(joint), joint * self._node_shares())
 
     def _eligible(self, joint: Tensor) -> Tensor:
         """Rule out the nodes that the fit would not have given a row, if the map was recut."""
@@ -236,7 +255,8 @@ class ClusterMap(BufferModule):
             self.temperature = self.log_weights.new_ones(())
             if self.n_nodes > self.n_clusters:
                 self.fitted_clusters = self.clusters
-        self.footing = self.log_weights.new_empty(0)
+        for name in ("footing", "mean_temperature", "mean_offsets"):
+            setattr(self, name, self.log_weights.new_empty(0))
         self._cut(n_clusters)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -259,6 +279,15 @@ class ClusterMap(BufferModule):
                 )
             self.family = BUILT_IN[name]().to(self._anchor.device)
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def _device_of(x: Tensor) -> torch.device:
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"A ClusterMap takes a tensor, not {type(x).__name__}. Convert it with "
+            "torch.as_tensor, or call the estimator's predict_proba."
+        )
+    return x.device
 
 
 def _pooled(joint: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:

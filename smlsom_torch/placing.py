@@ -111,28 +111,40 @@ class Placer:
     def _decide(self, joint: Tensor) -> Placed:
         model, unset = self.model, joint[:0, 0]
         is_tempered, is_joined = bool(model.temperature.numel()), model.n_nodes > model.n_clusters
-        peak, node = largest_along(joint, 1)
+        best, rivals = largest_along(joint, self._n_rivals if self.details else 1)
+        peak, node = best[:, :1], rivals[:, :1]
         if self.details or (is_joined and not is_tempered):
-            odds = joint - peak
-            odds = odds.div_(model.temperature) if is_tempered else odds
-            odds = odds.clamp_(min=-60).exp_()  # Smaller terms would be slow denormals.
-            mass = odds
-            if is_joined:
-                empty = odds.new_zeros(len(odds), model.n_clusters)
-                mass = empty.scatter_add_(1, model.clusters.expand_as(odds), odds)
+            mass = self._masses(joint, peak)
             most, winner = largest_along(mass, 1)
         if is_joined and not is_tempered:
-            node = (odds * (model.clusters == winner)).max(1, keepdim=True).indices
+            node = joint.masked_fill(model.clusters != winner, -torch.inf).argmax(1, keepdim=True)
         if model.fitted_clusters.numel():
             node = model._eligible(joint).argmax(1, keepdim=True)
         misfit = model.log_weights[node[:, 0]] - joint.gather(1, node)[:, 0]
         if not self.details:
             return Placed(node[:, 0], misfit, unset, unset, unset, unset)
-        total = mass.sum(1, keepdim=True)
+        total, odds = mass.sum(1, keepdim=True), best - peak
         if is_tempered:
-            density, most = log_sum(joint), most * (1 + LEAD)
+            density, most, odds = log_sum(joint), most * (1 + LEAD), odds / model.temperature
             total = total - mass.gather(1, model.clusters[node] if is_joined else node) + most
         else:
             density = (peak + total.log())[:, 0]
-        best, rivals = largest_along(odds, self._n_rivals)
-        return Placed(node[:, 0], misfit, density, (most / total)[:, 0], rivals.int(), best.half())
+        confidence = (most / total)[:, 0]
+        return Placed(node[:, 0], misfit, density, confidence, rivals.int(), odds.exp().half())
+
+    def _masses(self, joint: Tensor, peak: Tensor) -> Tensor:
+        """Return (N, K) posteriors up to a factor a row, given the (N, 1) highest log joints."""
+        model = self.model
+        if model.mean_offsets.numel():
+            scores = model._mean_scores(joint)
+            return _odds(scores - scores.amax(1, keepdim=True), model.mean_temperature)
+        odds = _odds(joint - peak, model.temperature)
+        if model.n_nodes == model.n_clusters:
+            return odds
+        empty = odds.new_zeros(len(odds), model.n_clusters)
+        return empty.scatter_add_(1, model.clusters.expand_as(odds), odds)
+
+
+def _odds(shortfalls: Tensor, temperature: Tensor) -> Tensor:
+    tempered = shortfalls.div_(temperature) if temperature.numel() else shortfalls
+    return tempered.clamp_(min=-60).exp_()  # Smaller terms would be slow denormals.

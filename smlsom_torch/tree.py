@@ -6,34 +6,35 @@ i-th join unites.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 
-def build_tree(
-    affinity: np.ndarray, sizes: np.ndarray, cost: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Keep joining the two groups with the most affinity for the ``cost`` of their sizes."""
-    affinity, sizes = affinity.astype(float), sizes.astype(float)
-    merit = affinity / cost(sizes[:, None], sizes)
+def average_linkage(closeness: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep joining the two groups whose rows have the highest mean of the (M, M) ``closeness``.
+
+    Returns:
+        The tree, and that mean for each join.
+    """
+    merit, sizes = closeness.astype(float), sizes.astype(float)
+    affinity, heights = merit * np.outer(sizes, sizes), []
     np.fill_diagonal(merit, -1)
     partner = merit.argmax(1)
     nodes, gone = np.arange(len(sizes)), np.zeros(len(sizes), dtype=bool)
     tree = np.empty((len(sizes) - 1, 2), dtype=np.int64)
     for join in tree:
         best = merit[nodes, partner].argmax()
+        heights.append(merit[best, partner[best]])
         join[:] = kept, lost = sorted((best, partner[best]))
         affinity[kept] += affinity[lost]
         affinity[:, kept] = affinity[kept]
         sizes[kept] += sizes[lost]
         gone[lost] = True
-        merit[kept] = merit[:, kept] = np.where(gone, -1, affinity[kept] / cost(sizes[kept], sizes))
+        merit[kept] = merit[:, kept] = np.where(gone, -1, affinity[kept] / (sizes[kept] * sizes))
         merit[lost] = merit[:, lost] = merit[kept, kept] = -1
         # The best pair is seen from at least one end, so only these lines need a new search.
         stale = ~gone & ((partner == kept) | (partner == lost) | (nodes == kept))
         partner[stale] = merit[stale].argmax(1)
-    return tree
+    return tree, np.array(heights)
 
 
 def components(n_nodes: int, pairs: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
-from smlsom_torch.tree import build_tree, cut_tree, prune_tree
+from smlsom_torch.tree import average_linkage, cut_tree, prune_tree
 
 
 @pytest.mark.parametrize(("lattice", "degree", "links"), [("hex", 6, 16), ("rect", 4, 12)])
@@ -37,7 +37,7 @@ def test_deleting_nodes_links_their_neighbours():
 
 def test_the_tree_equals_scipys_average_linkage_also_when_pruned():
     distances = pdist(np.random.default_rng(0).random((25, 2)))
-    tree = build_tree(2 - squareform(distances), np.ones(25), np.multiply)
+    tree = average_linkage(2 - squareform(distances), np.ones(25))[0]
     keep = np.arange(25) % 3 > 0
     for k in range(1, 26):
         theirs = fcluster(linkage(distances, "average"), k, "maxclust")

@@ -63,6 +63,13 @@ NODES_A_CLUSTER, NODES_A_ROOT = 6, 4
 #: Batch sweeps that settle the nodes once the clusters are known.
 SWEEPS = 1
 
+# One giant class.
+
+#: Clusters may be its parts if they cut more of the links than this, and have a lower silhouette.
+PARTS = 0.15, 0.2
+#: What the giant's size and a cluster's links into it count, beside a relative squared distance.
+GIANT_PRIOR, GIANT_LINKS = 0.02, 0.1
+
 # Tight groups, such as faces or duplicates.
 
 #: The neighbours among which a row must see the end of its group.

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, uploaded
-from smlsom_torch.auto import constants, ladder, levels
+from smlsom_torch.auto import constants, giant, ladder, levels
 from smlsom_torch.auto.groups import statistics_of
 from smlsom_torch.auto.levels import Rung
 from smlsom_torch.auto.linking import first_nodes
 from smlsom_torch.auto.moving import move
-from smlsom_torch.neighbours.graph import Graph
+from smlsom_torch.neighbours.graph import Graph, renumbered
 from smlsom_torch.settings import Settings
 
 
@@ -41,41 +41,67 @@ class Hierarchy:
 
 
 def build_hierarchy(
-    points: Tensor, settings: Settings, generator: torch.Generator, gather: bool = True
+    points: Tensor, settings: Settings, generator: torch.Generator, rows: Tensor | None = None
 ) -> Hierarchy:
     """Shrink the map of at least two (N, d) points, in random order.
 
     Args:
-        gather: Whether points are rows, which first gather into nodes, or nodes already.
+        rows: The rows that the points stand for, before whitening. Those first gather into nodes.
+            Without them, the points are nodes already.
     """
     k, fewest = constants.NEIGHBOURS, 2 * settings.least
-    if not gather:
+    if rows is None:
         k, fewest = constants.GATHERING_LINKS, len(points)
     node, graph, neighbours = first_nodes(points, k, generator, fewest)
     random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
-    stop = settings.least if settings.least > 1 else settings.most
-    steps = ladder.climb(graph, stop if stop < len(graph) else None, random)
+    stats, probes = _statistics(points, node), points[: constants.PROBES].cpu()
 
-    singles = statistics_of(points, torch.ones_like(points[:, 0]))
-    stats = group_sum(singles, uploaded(node, points), len(graph)).cpu()
-    probes = points[: constants.PROBES].cpu(), node[: constants.PROBES]
-    rungs = [levels.measure(*step, stats, *probes) for step in steps]
+    def measured(group: np.ndarray, groups: Graph | None = None) -> Rung:
+        groups = graph.contracted(group) if groups is None else groups
+        return levels.measure(group, groups, stats, probes, node[: len(probes)])
+
+    stop = settings.least if settings.least > 1 else settings.most
+    rungs = [measured(*step) for step in ladder.climb(graph, stop, random)]
     merit = levels.merits(rungs, points.shape[1])
     best, chosen = int(merit.argmax()), _best_allowed(rungs, merit, settings)
-    if rungs[best].size > settings.most and points.shape[1] > constants.THIN_DIMENSIONS:
-        # Fewer clusters than the rows form are best made of those, by giving up the smallest.
-        joined, coarse, *_ = ladder.join(rungs[best].graph, settings.most, balanced=True)
-        group = joined[rungs[best].group]
-        moved = move(graph, group, coarse, 0, random)
-        group = moved if moved.max() == group.max() else group
-        rungs[chosen] = levels.measure(group, graph.contracted(group), stats, *probes)
+    is_thin = points.shape[1] <= constants.THIN_DIMENSIONS
+    is_held_down = settings.least == settings.most or rungs[chosen].size >= settings.most
+    if rungs[best].size > settings.most and is_held_down and not is_thin:
+        rungs[chosen] = measured(_reduced(graph, rungs[best], settings.most, random))
 
-    offered = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)
-    anchor = offered.index(chosen)
-    partitions = ladder.nested(graph, [rungs[i].group for i in offered], anchor, random)
+    looks = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)
+    offered, anchor = [rungs[i].group for i in looks], looks.index(chosen)
+    if rows is not None and not is_thin and giant.may_divide_a_giant(rungs[chosen]):
+        cluster = rungs[chosen].group
+        is_giant = giant.find_giant(rungs[chosen], _statistics(rows, cluster[node]))
+        if is_giant is not None:
+            coarser = next(rung for rung in rungs if 2 * rung.size <= rungs[chosen].size)
+            whole = _beside(is_giant, cluster, coarser.group)
+            offered = [*offered[: anchor + 1][1 - constants.MOST_LEVELS :], whole]
+            anchor = len(offered) - 2
+    partitions = ladder.nested(graph, offered, anchor, random)
     sizes = tuple(int(partition.max()) + 1 for partition in partitions)
     tree = ladder.nested_tree(graph, partitions)
     return Hierarchy(node, neighbours, graph, tree, rungs, rungs[chosen], sizes[anchor], sizes)
+
+
+def _statistics(points: Tensor, group: np.ndarray) -> Tensor:
+    """Return, on the host, the (K, 2 + d) statistics of points in (N,) groups."""
+    singles = statistics_of(points, torch.ones_like(points[:, 0]))
+    return group_sum(singles, uploaded(group, points), int(group.max()) + 1).cpu()
+
+
+def _reduced(graph: Graph, rung: Rung, size: int, random: np.random.Generator) -> np.ndarray:
+    """Make fewer clusters than the rows form out of those, by giving up the smallest."""
+    joined, coarse, *_ = ladder.join(rung.graph, size, balanced=True)
+    group = joined[rung.group]
+    moved = move(graph, group, coarse, 0, random)
+    return moved if moved.max() == group.max() else group
+
+
+def _beside(is_giant: np.ndarray, cluster: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    """Join the giant's clusters into one, and the others as a coarser partition does."""
+    return renumbered(np.where(is_giant, 0, 1 + ladder.majority(coarser, cluster))[cluster])
 
 
 def _best_allowed(rungs: list[Rung], merit: np.ndarray, settings: Settings) -> int:

@@ -17,7 +17,7 @@ from smlsom_torch.tree import components
 
 
 def climb(
-    graph: Graph, stop: int | None, random: np.random.Generator
+    graph: Graph, stop: int, random: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, Graph]]:
     """Yield ever coarser (M,) partitions with their groups' graphs, from M groups to two or one.
 
@@ -33,7 +33,7 @@ def climb(
     while len(groups) > 2:
         step = constants.RUNG if len(groups) < constants.FEWEST_UNITS else constants.FINE_RUNG
         size = max(2, min(len(groups) - 1, round(len(groups) / step)))
-        if stop and len(groups) > stop >= size / math.sqrt(step):
+        if len(groups) > stop >= size / math.sqrt(step):
             size = stop
         joined, coarser_groups, _, costs = join(groups, size)
         # A rung must not step over a level at which joins suddenly cost far more.
@@ -44,7 +44,7 @@ def climb(
         groups = coarser_groups
         # Nodes move at the resolution at which no further join would pay.
         moved = move(graph, joined[group], groups, groups.strengths().max(initial=0), random)
-        group = joined[group] if moved.max() + 1 < (stop or 0) <= size else moved
+        group = joined[group] if moved.max() + 1 < stop <= size else moved
         rungs.append(group[unit])
         groups = graph.contracted(group)
         yield rungs[-1], groups

@@ -74,7 +74,7 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     leakage, collision, label_length, silhouette, size = np.array(
         [(r.leakage, r.collision, r.label_length, r.silhouette, r.size) for r in rungs]
     ).T
-    # Compact clusters are rewarded, relative to the best on offer, and cut links are charged. So are
+    # Compact clusters are rewarded, relative to the best on offer. Cut links are charged, as are
     # both extremes: one giant cluster, and so many that a label is as long as a row's number.
     compactness = silhouette / max(silhouette.max(), 1e-9)
     merit = compactness - leakage - collision - label_length
@@ -83,6 +83,7 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
         # matter, unless the parts are a giant and some pockets, or far fewer than the rows show.
         best, apart = merit.argmax(), np.flatnonzero(leakage < constants.SEPARATED)[:1]
         is_whole = (collision[apart] < 0.4) & (3 * size[apart] >= size[best])
+        is_whole &= leakage[best] > 10 * constants.SEPARATED  # Else the best is as good as apart.
         merit[apart[(apart < best) | is_whole]] = merit.max() + constants.DOUBT / 10
         return merit
     # A thin cluster is not compact. It shows by how much more a further cut would have to sever.

@@ -131,5 +131,5 @@ class Mixture:
             centres = state.family.get_buffer("mean")
             winner = context.rows.ranks.read(winners(state.family, centres, state.log_weights))
             peak = components(len(state), np.stack([peak, winner], 1))
-        tree = divergence_tree(state, context.rows, peak[:, None] == peak)
-        return Outcome(state, state.log_weights, tree, int(peak.max()) + 1, advice)
+        tree, levels = divergence_tree(state, context.rows, peak[:, None] == peak)
+        return Outcome(state, state.log_weights, tree, int(peak.max()) + 1, levels, advice)

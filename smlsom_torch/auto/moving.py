@@ -46,15 +46,18 @@ def _among_few(
 ) -> np.ndarray:
     """Move nodes by a table of gains, which heeds the groups' means and is updated in place."""
     nodes, size, volume = np.arange(len(graph)), len(groups), graph.volume
+    pull = np.zeros((1, 1), dtype=np.float32)
+    if graph.means.shape[1] > constants.THIN_DIMENSIONS:
+        leakage = float(groups.weight.sum())
+        pull = constants.PULL * leakage * _closeness(graph, group, groups)
+        group = _to_nearest_means(graph, group, pull, leakage)
     codes = graph.source * size + group[graph.target]
     votes = np.bincount(codes, graph.weight, len(graph) * size).reshape(-1, size)
     # Gains are per unit of a node's volume, so that a group's own terms are the same for all.
     gains = votes.astype(np.float32) / volume.astype(np.float32)[:, None]
     is_candidate = votes > 0
     is_candidate[nodes, group] = True
-    if graph.means.shape[1] > constants.THIN_DIMENSIONS:
-        gains += constants.PULL * float(groups.weight.sum()) * _closeness(graph, group, groups)
-    gains = np.where(is_candidate, gains, -np.inf)
+    gains = np.where(is_candidate, gains + pull, -np.inf)
 
     for _ in range(constants.MOVES):
         net = gains - (resolution * np.bincount(group, volume, size)).astype(np.float32)
@@ -70,6 +73,17 @@ def _among_few(
         np.add.at(gains.reshape(-1), other * size + moved[mover], change)
         group = moved
     return group
+
+
+def _to_nearest_means(
+    graph: Graph, group: np.ndarray, pull: np.ndarray, leakage: float
+) -> np.ndarray:
+    """Move all nodes at once, if that pays. A stretch of a chain cannot move node by node."""
+    nodes, nearest = np.arange(len(graph)), pull.argmax(1)
+    gain = (graph.volume * (pull[nodes, nearest] - pull[nodes, group])).sum()
+    severed = (graph.weight * (nearest[graph.source] != nearest[graph.target])).sum()
+    pays = 2 * gain > severed - leakage and len(np.unique(nearest)) == pull.shape[1]
+    return nearest if pays else group
 
 
 def _closeness(graph: Graph, group: np.ndarray, groups: Graph) -> np.ndarray:

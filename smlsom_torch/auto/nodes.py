@@ -70,7 +70,7 @@ def draft_of_groups(
     n_clusters, levels = size, (size,)
     if size > 1:
         points = directions(means - means.mean(0))
-        hierarchy = build_hierarchy(points, settings, generator, gather=False)
+        hierarchy = build_hierarchy(points, settings, generator)
         links, tree = hierarchy.graph.strongest_links(), hierarchy.tree
         n_clusters = size if size <= settings.most else hierarchy.n_clusters
         levels = (size, *hierarchy.levels)  # type: ignore[assignment]

@@ -63,6 +63,9 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         width, narrow = _mixture_width(run, sample), prepared
         if width and width < z.shape[1]:
             narrow = _prepare(run, sample, seed, width)
+        # Copies are no new evidence for a cluster, unless a coarse grid makes them by chance.
+        if len(z) < len(place) and not (is_flat and _is_coarse(prepared, z)):
+            narrow = replace(narrow, rows=narrow.rows.weighing(len(z) / len(place)))
         # The mixture must find its own count, as only then does its fit say anything.
         mixed = clouds.mix(run, replace(settings, least=1), narrow, *start)
         if clouds.stands(mixed, survey, settings):
@@ -105,6 +108,13 @@ def _tight_groups(
     if len(stats) < settings.least:
         return None
     return conclude_groups(run, stats, gap, prepared.projection)
+
+
+def _is_coarse(prepared: Prepared, z: Tensor) -> bool:
+    """Tell that values were recorded in steps of more than a fortieth of their spread."""
+    if prepared.noise is None:
+        return False
+    return bool(prepared.rows.ranks.read((prepared.noise.sum() > 1e-4 * z.var(0).sum()).int()))
 
 
 def _mixture_width(run: Run, sample: Rows) -> int | None:

@@ -115,7 +115,7 @@ def survey_rows(
     whitener = learn_metric(z - centre, probed.found)
     whitened = (z - centre) @ whitener.T
     points = directions(whitened)
-    hierarchy = build_hierarchy(points, settings, generator)
+    hierarchy = build_hierarchy(points, settings, generator, z)
 
     size = _count_nodes(hierarchy, len(z), z.shape[1], settings)
     coarse = cut_tree(hierarchy.tree, size)
@@ -124,7 +124,8 @@ def survey_rows(
 
     n_clusters, chosen = min(hierarchy.n_clusters, size), hierarchy.chosen
     cluster = uploaded(cut_tree(tree, n_clusters), z)[node]
-    close = hierarchy.neighbours[:, : constants.METRIC_NEIGHBOURS]
+    # A row's very nearest are often its paraphrases, so large clusters are asked for more.
+    close = hierarchy.neighbours[:, : max(constants.METRIC_NEIGHBOURS, len(z) // n_clusters // 10)]
     agreement = float((cluster[close] == cluster[:, None]).to(z.dtype).mean())
     # The pieces of one cloud have a silhouette of about 2 / d.
     is_distinct = chosen.leakage < constants.SEPARATED or (

@@ -145,6 +145,11 @@ class Rows:
         with self.ranks.fail_together():
             return self.subset(present)
 
+    def weighing(self, factor: float) -> Rows:
+        """Multiply every row's weight."""
+        ones = torch.ones(len(self), dtype=torch.float64)
+        return replace(self, weights=factor * (ones if self.weights is None else self.weights))
+
     def normalised(self) -> Rows:
         """Scale the weights to a mean of one."""
         factor = self.count / self.total

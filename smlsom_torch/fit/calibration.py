@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._numerics import group_sum
+from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.placing import Placer
@@ -14,6 +15,8 @@ from smlsom_torch.placing import Placer
 _TEMPERATURES = 16
 #: The rows on which they are tried.
 _ROWS = 256
+#: Means may give another label than nodes this many times as often as neighbours differ.
+_MEANS_ERR = 1.5
 
 
 def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: float) -> None:
@@ -30,7 +33,7 @@ def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: 
     joints: list[Tensor] = []
     for scaled, z, _ in placer.chunks(probes):
         placed = placer.place(scaled, z)
-        misfits.append(placed.misfit + _optimism(model, z, placed.node, n_rows))
+        misfits.append(placed.misfit + _correction(model, z, placed.node, n_rows))
         if agreement is not None and not joints:
             step = 1 + len(z) * probes.ranks.size // _ROWS
             joints = list(placer.joints(scaled if scaled.is_sparse else scaled[::step], z[::step]))
@@ -39,28 +42,61 @@ def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: 
     low, high = ordered[len(ordered) // 4], ordered[3 * len(ordered) // 4]
     spread = (high - low).clamp(min=1.0)
     model.fence = torch.stack([high + 1.5 * spread, spread / 2])
+    if model.gap.numel():
+        reach = model.gap[0] * model.family.get_buffer("whitener")[0, 0].square() / 2
+        model.fence += torch.stack([reach, reach / 8])
     if agreement is not None:
-        model.temperature = _temperature(
-            model, probes.ranks.concatenate(torch.cat(joints)), agreement
-        )
+        _temper(model, probes.ranks.concatenate(torch.cat(joints)), agreement, probes.ranks)
 
 
-def _optimism(model: ClusterMap, z: Tensor, node: Tensor, n_rows: float) -> Tensor | float:
-    """Return how much worse each row would fit had it not helped to place its own node."""
+def _correction(model: ClusterMap, z: Tensor, node: Tensor, n_rows: float) -> Tensor | float:
+    """Return how much worse each row would fit had it not helped to place its own node.
+
+    Tight groups end at their gap, however many rows are alone. So there the distance is taken out.
+    """
     if not model.family.shared_buffer_names:
         return 0.0
     residual = (z - model.family.get_buffer("mean")[node]) @ model.family.get_buffer("whitener").T
+    if model.gap.numel():
+        return residual.square().sum(1) / -2
     size = (model.log_weights[node].exp() * n_rows).clamp(min=2)
     return residual.square().sum(1) / (size - 1)
 
 
-def _temperature(model: ClusterMap, joint: Tensor, agreement: float) -> Tensor:
-    """Return the temperature at which the mean confidence is nearest to ``agreement``."""
-    temperatures = 2 ** (torch.arange(_TEMPERATURES, device=joint.device).to(joint.dtype) / 2)
-    peak, node = joint.max(1)
-    odds = ((joint.T - peak)[:, None] / temperatures[:, None]).clamp_(min=-60).exp_()
-    mass = group_sum(odds, model.clusters, model.n_clusters)
-    own = mass.gather(0, model.clusters[node].expand(1, _TEMPERATURES, -1))[0]
-    most = mass.amax(0)
-    confidence = (most / (mass.sum(0) - own + most)).mean(1)
-    return temperatures.gather(0, (confidence - agreement).abs().argmin(0, keepdim=True))[0].clone()
+def _temper(model: ClusterMap, joint: Tensor, agreement: float, ranks: Ranks) -> None:
+    """Set the temperatures at which the mean confidence is ``agreement``, from (P, M) log joints.
+
+    Where the clusters' means tell them apart about as well as neighbours agree, posteriors go by
+    those. A row in a far pocket of its cluster is close to its node, yet another fit may move it.
+    """
+    label = model.clusters[joint.argmax(1)]
+    model.temperature = _temperature(joint, model.clusters, label, model.n_clusters, agreement)
+    is_tied = model.family.shared_buffer_names and not model.atoms.numel()
+    if not is_tied or model.n_clusters in (1, model.n_nodes):
+        return
+    means = model.family.get_buffer("mean") @ model.family.get_buffer("whitener").T
+    shares, size = model._node_shares(), model.n_clusters
+    centres = group_sum(means * shares[:, None], model.clusters, size)
+    halved = (means - centres[model.clusters]).square().sum(1) / 2
+    model.mean_offsets = group_sum(shares * (halved - model.log_weights), model.clusters, size)
+    scores = model._mean_scores(joint)
+    n_errors = ranks.read((scores.argmax(1) != label).sum())
+    if n_errors < _MEANS_ERR * (1 - agreement) * len(joint):
+        own = torch.arange(size, device=joint.device)
+        model.mean_temperature = _temperature(scores, own, label, size, agreement)
+    else:
+        model.mean_offsets = joint.new_empty(0)
+
+
+def _temperature(
+    scores: Tensor, clusters: Tensor, label: Tensor, n_clusters: int, agreement: float
+) -> Tensor:
+    """Interpolate the temperature at which (P, M) scores give (P,) labels a mean confidence."""
+    temperatures = 2 ** (torch.arange(_TEMPERATURES, device=scores.device).to(scores.dtype) / 2)
+    odds = ((scores.T - scores.amax(1))[:, None] / temperatures[:, None]).clamp_(min=-60).exp_()
+    mass = group_sum(odds, clusters, n_clusters)
+    own, most = mass.gather(0, label.expand(1, _TEMPERATURES, -1))[0], mass.amax(0)
+    excess = (most / (mass.sum(0) - own + most)).mean(1) - agreement
+    # Each step up is taken whole while confidence stays too high, and the last one in part.
+    steps = (excess[:-1] / (excess[:-1] - excess[1:]).clamp(min=1e-6)).clamp(0, 1)
+    return 2 ** (steps.sum() / 2)

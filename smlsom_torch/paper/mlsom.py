@@ -39,4 +39,5 @@ def first_map(context: Context, warm: Map | None) -> Map:
 def conclude(context: Context, state: Map, advice: str = "") -> Outcome:
     """Make each node a cluster. The paper gives nodes no weights, so all are equal."""
     uniform = torch.full_like(state.log_weights, -math.log(len(state)))
-    return Outcome(state, uniform, divergence_tree(state, context.pool), len(state), advice)
+    tree, levels = divergence_tree(state, context.pool)
+    return Outcome(state, uniform, tree, len(state), levels, advice)

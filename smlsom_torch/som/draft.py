@@ -79,11 +79,13 @@ class Draft:
         """Take over the last map of a method whose links are a dense table."""
         state, advice = outcome.state, (outcome.advice,) if outcome.advice else ()
         parts = state.family, outcome.log_weights, listed(state.links), outcome.tree
-        return cls(projection, *parts, outcome.n_clusters, advice=advice)
+        return cls(projection, *parts, outcome.n_clusters, outcome.levels, advice=advice)
 
     def bounded(self, least: int, most: int) -> Draft:
-        """Move the cut to the nearest level that the user allows and the nodes can give."""
-        return replace(self, n_clusters=min(max(self.n_clusters, least), most, len(self)))
+        """Move the cut to a level that the user allows: one worth a look, or else the nearest."""
+        allowed = (k for k in (self.n_clusters, *self.levels) if least <= k <= most)
+        nearest = min(max(self.n_clusters, least), most, len(self))
+        return replace(self, n_clusters=next(allowed, nearest))
 
     def keeping(self, keep: np.ndarray) -> Draft:
         """Restrict the model to the nodes in an (M,) mask."""

@@ -60,6 +60,7 @@ class Outcome:
     """The last map, the tree by which its nodes join, and the level at which to cut that.
 
     Attributes:
+        levels: Other cuts at which the clusters are clearly apart, the clearest first.
         advice: A warning for the user, or nothing.
     """
 
@@ -67,4 +68,5 @@ class Outcome:
     log_weights: Tensor
     tree: np.ndarray
     n_clusters: int
+    levels: tuple[int, ...] = ()
     advice: str = ""
