@@ -3,14 +3,21 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 TORCH := torch==2.13.0
+# The tests' inputs are small, so processes of one thread are quicker than threads.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --device $(DEVICE) -n auto --maxprocesses 4 --dist loadfile
+QUICK := quality granularity default structures families release
 
-.PHONY: benchmark test test-browser demo notebooks
+.PHONY: benchmark quick test test-browser demo notebooks
 
 test: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --device $(DEVICE)
+	$(PYTEST)
+
+# The engine's own tests, for use while editing.
+quick: .venv/has-test
+	$(PYTEST) $(QUICK:%=tests/test_%.py)
 
 # Needs Chromium on PATH, or its path in CHROMIUM.
 test-browser: .venv/has-browser

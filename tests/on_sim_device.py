@@ -4,7 +4,7 @@ import json
 import tempfile
 
 import torch
-from samples import COUNT_FAMILIES, ari, blobs, counts, curved
+from samples import COUNT_FAMILIES, ari, blobs, counts, curved, tight_groups
 from sim_device import simulated_device
 
 from smlsom_torch import MLSOM, SMLSOMTorch, _numerics
@@ -13,6 +13,7 @@ CASES = {
     "auto": (blobs(d=100), {}),
     "auto in 2-d": (blobs(d=2), {}),
     "auto, joined": (curved(), {}),
+    "auto, groups": (tight_groups([1, 3] * 1100, d=32), {}),
     "paper": (blobs(d=2), {"method": "paper"}),
     "paper, many steps": (blobs(d=2), {"method": "paper", "batch_size": 6}),
     "paper, em": (blobs(d=2), {"method": "paper", "em_steps": 2, "init": "random"}),

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 import sim_device
 import torch
-from samples import COUNT_FAMILIES, COVARIANCES, ari, blobs, counts, curved
+from samples import COUNT_FAMILIES, COVARIANCES, ari, blobs, counts, curved, tight_groups
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from smlsom_torch import MLSOM, ClusterMap, SMLSOMTorch, plot
@@ -81,6 +81,7 @@ def estimators(device, folder):
     with_block = np.concatenate([SMALL[0], np.full((60, 3), 50, np.float32)])
     runs = [
         (SMLSOMTorch(), curved(3, 100, 80)[0]),
+        (SMLSOMTorch(noise=True), tight_groups([1, 4] * 20)[0]),
         (SMLSOMTorch(**QUICK, n_clusters=2, em_steps=1), with_block),
         (SMLSOMTorch(**PAPER), SMALL[0]),
         (SMLSOMTorch(**PAPER, init="random", em_steps=1, reduce=2, n_init=2), SMALL[0]),
@@ -91,7 +92,7 @@ def estimators(device, folder):
     for model, x in runs:
         x = torch.tensor(x.tolist(), dtype=torch.float32)
         use(model.set_params(random_state=0).fit(x), x, device, folder)
-    for model, x in (runs[0], runs[2], runs[-1]):
+    for model, x in (runs[0], runs[3], runs[-1]):
         assert model.partial_fit(torch.tensor(x[:40].tolist())).labels_.device == device
 
 

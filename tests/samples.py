@@ -56,6 +56,30 @@ def tight_groups(sizes, d=48, seed=0):
     return x.astype(np.float32), y
 
 
+def topics(sizes, d=96, apart=0.35, themed=0.25, seed=0):
+    """Unit rows like embedded texts: each topic has themes, and all share some ways of varying."""
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    n_themes = np.maximum(np.array(sizes) // 15, 1)
+    theme = (n_themes.cumsum() - n_themes)[y] + rng.integers(n_themes[y])
+    spans = rng.normal(size=(len(sizes), 6, d)) / 6**0.5
+    themes = np.einsum(
+        "ti,tid->td", rng.normal(size=(n_themes.sum(), 6)), spans.repeat(n_themes, 0)
+    ) + rng.normal(size=(n_themes.sum(), d))
+    x = apart * rng.normal(size=(len(sizes), d))[y] + themed * themes[theme]
+    x += 0.7 * rng.normal(size=x.shape) * rng.uniform(0.6, 1.4, (len(y), 1))
+    return (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32), y
+
+
+def spirals(arms=3, each=250, seed=0):
+    """Thin arms that run side by side, closer than a row's thirtieth neighbour along its own."""
+    rng = np.random.default_rng(seed)
+    y, radius = np.repeat(np.arange(arms), each), np.tile(np.linspace(1, 36, each) ** 0.5, arms)
+    angle = 2 * radius + 2 * np.pi * y / arms
+    x = radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]
+    return (x + 0.02 * rng.normal(size=x.shape)).astype(np.float32), y
+
+
 def counts(family, n=900, d=20, k=3, seed=0):
     rng = np.random.default_rng(seed)
     y = rng.integers(k, size=n)

@@ -276,3 +276,11 @@ def test_sparse_terms_are_never_made_dense(tmp_path, monkeypatch):
     for go_on in (model.fit, model.partial_fit):
         assert np.mean(go_on(x[::-1][:900]).cluster_ids_[model.predict(x)] == ids) > 0.85
     assert np.mean(model.predict(x[:99].toarray()) == model.predict(x[:99])) > 0.97
+
+
+def test_among_lone_records_their_duplicates_are_no_noise():
+    x, y = tight_groups([1] * 300 + [2] * 30, d=64)
+    model = fit(x, noise=True)
+    assert ari(y, model.labels_) == 1
+    assert (model.predict(tight_groups([1] * 20, d=64, seed=1)[0]) == -1).all()
+    np.testing.assert_array_equal(fit(x, noise=True, min_cluster_size=2).labels_ < 0, y < 300)

@@ -73,3 +73,10 @@ def test_an_export_is_served_without_the_package(joined, tmp_path):
     torch.save(x, tmp_path / "x.pt")
     served = run_python("-c", SERVE, tmp_path / "map.pt2", tmp_path / "x.pt")
     assert served.strip() == str(model.labels_.tolist())
+
+
+def test_an_array_is_refused_with_the_remedy(joined):
+    model, x = joined
+    for call in (model.model_, model.model_.log_density):
+        with pytest.raises(TypeError, match=r"not ndarray.*as_tensor"):
+            call(x.numpy())

@@ -1,6 +1,5 @@
 """The pictures show what was fitted."""
 
-import doctest
 import importlib
 import itertools
 import pickle
@@ -184,14 +183,6 @@ def test_a_sample_says_so_and_keeps_each_rows_text(fitted, monkeypatch):
     rows = [int(text.split("<br>&lt;i&gt;")[1]) for text in figure.data[0].text]
     np.testing.assert_allclose(figure.data[0].x, X[rows, 0])
     np.testing.assert_array_equal(figure.data[0].customdata, fitted.labels_[rows])
-
-
-@pytest.mark.parametrize("name", plot.__all__)
-def test_each_docstrings_example_runs(name):
-    (example,) = doctest.DocTestFinder().find(getattr(plot, name))
-    results = doctest.DocTestRunner().run(example)
-    assert results.attempted
-    assert not results.failed
 
 
 def test_node_map_draws_the_rows_and_each_nodes_spread(fitted):

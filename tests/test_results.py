@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from samples import ari, blobs, counts, curved, tight_groups
+from samples import ari, blobs, counts, curved, tight_groups, topics
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import multivariate_normal, spearmanr
 from sklearn.exceptions import NotFittedError
+from sklearn.metrics import roc_auc_score
 from sklearn.mixture import GaussianMixture
 
 from smlsom_torch import SMLSOMTorch
@@ -21,6 +22,7 @@ KINDS = {
     "clouds": (blobs((200, 150, 100), d=16, gap=6), {}),
     "sheets": (curved(each=300), {}),
     "more sheets": (curved(each=300), {"n_clusters": 12}),
+    "topics": (topics([150] * 6, apart=0.25), {"n_clusters": 6}),
     "groups": (tight_groups([1, 2, 3, 9] * 40), {}),
     "paper": (blobs(d=2, gap=4), {"method": "paper"}),
     "paper, joined": (blobs(d=2, gap=4), {"method": "paper", "n_clusters": 2}),
@@ -70,6 +72,16 @@ def test_the_posteriors_of_a_gaussian_mixture_are_bayes_rule(method, d):
     kind = "full" if d == 2 else "tied"
     reference = GaussianMixture(3, covariance_type=kind, means_init=means, tol=1e-6, random_state=0)
     assert error(found) < error(reference.fit(x).predict_proba(x)) + 0.005
+
+
+def test_confidence_tells_which_rows_a_fit_on_other_rows_would_move():
+    x, other = np.split(topics([500] * 8, apart=0.25)[0], 2)
+    model, rival = (SMLSOMTorch(n_clusters=8, random_state=0).fit(rows) for rows in (x, other))
+    theirs = rival.predict(x)
+    partner = np.array([np.bincount(theirs[model.labels_ == k]).argmax() for k in range(8)])
+    kept = partner[model.labels_] == theirs
+    assert roc_auc_score(kept, model.probabilities_) > 0.85
+    assert model.probabilities_.mean() == pytest.approx(kept.mean(), abs=0.1)
 
 
 def test_outlier_scores_rise_with_the_distance_from_the_centre():

@@ -5,14 +5,16 @@ import pytest
 import torch
 from samples import ari
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import pdist, squareform
 
 from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
-from smlsom_torch.neighbours.index import nearest
+from smlsom_torch.neighbours.copies import distinct_rows
+from smlsom_torch.neighbours.graph import Graph
+from smlsom_torch.neighbours.index import Index, best_keys, keys_of, largest_along, lift, nearest
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
-from smlsom_torch.tree import average_linkage, cut_tree, prune_tree
+from smlsom_torch.tree import average_linkage, components, cut_tree, prune_tree
 
 
 @pytest.mark.parametrize(("lattice", "degree", "links"), [("hex", 6, 16), ("rect", 4, 12)])
@@ -65,6 +67,50 @@ def test_the_approximate_search_finds_most_true_neighbours(n, device):
     true = torch.cat([torch.cdist(q, x).topk(11, largest=False).indices for q in x.split(1000)])
     assert (found != torch.arange(n)[:, None]).all()
     assert (found[:, :, None] == true[:, None]).any(2).float().mean() > 0.93
+
+
+@pytest.mark.parametrize("k", [1, 2, 8, 9, 31])
+@pytest.mark.parametrize("width", [31, 1000, 4099])
+def test_the_largest_of_each_line_equal_topk(width, k):
+    values = torch.randn(50, width, generator=torch.Generator().manual_seed(0))
+    before = values.clone()
+    assert all(map(torch.equal, largest_along(values, k), before.topk(k, 1)))
+    assert torch.equal(values, before)
+
+
+def test_an_index_answers_alike_by_cells_and_by_an_accelerators_tiles():
+    x = torch.randn(3000, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    index = Index.of(x, 300)
+    asked = lift(x), keys_of(x), best_keys(lift(x), keys_of(index.cells))[1][:, 0], 5
+    torch.testing.assert_close(index._by_cell(*asked), index._by_tile(*asked))
+
+
+@pytest.mark.parametrize("n_links", [20, 3000])
+def test_a_contracted_graph_equals_the_product_of_dense_tables(n_links):
+    rng = np.random.default_rng(0)
+    (a, b), weight = rng.integers(60, size=(2, n_links)), rng.random(n_links)
+    volume, means, group = rng.dirichlet(np.ones(60)), torch.rand(60, 3), np.arange(60) % 25
+    graph = Graph.of(a, b, weight, volume, means).contracted(group)
+    table, member, ours = np.zeros((60, 60)), np.eye(25)[group], np.zeros((25, 25))
+    np.add.at(table, (a, b), weight)
+    ours[graph.source, graph.target] = graph.weight
+    np.testing.assert_allclose(ours, member.T @ (table + table.T) @ member * (1 - np.eye(25)))
+    shares = member.T * volume / (volume @ member)[:, None]
+    np.testing.assert_allclose(graph.means, shares @ means.numpy(), atol=1e-6)
+
+
+def test_components_equal_scipys():
+    links = np.random.default_rng(0).random((300, 300)) < 0.003
+    assert ari(components(300, np.argwhere(links)), connected_components(links)[1]) == 1
+
+
+def test_copies_collapse_as_numpy_finds_them():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 12))[rng.integers(200, size=900)]
+    rounded = torch.from_numpy(x + 1e-7 * rng.normal(size=x.shape))
+    kept, place = distinct_rows(rounded, torch.tensor(1e-9))
+    assert len(kept) == len(np.unique(x, axis=0))
+    np.testing.assert_array_equal(x[kept][place], x)
 
 
 def test_collectives_go_where_the_backend_needs_them():

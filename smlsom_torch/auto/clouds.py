@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host, uploaded
+from smlsom_torch._numerics import group_sum, to_host, uploaded
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.hierarchy import Hierarchy
 from smlsom_torch.auto.mixture import Mixture, choose_families
+from smlsom_torch.auto.shape import are_tiles
 from smlsom_torch.auto.survey import Survey
+from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.settings import Settings
 from smlsom_torch.som import budget
+from smlsom_torch.som.assignment import given, owners
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.draft import Draft, Snapshot
 from smlsom_torch.som.run import Run
@@ -77,20 +80,31 @@ def mix(
     return Mixed(Draft.of(outcome, projection), found.dispersion, bool(found.misfit))
 
 
-def stands(mixed: Mixed, survey: Survey, settings: Settings) -> bool:
-    """Tell that a mixture describes the rows better than the survey's joined nodes do."""
+def stands(mixed: Mixed, survey: Survey, rows: Rows, mine: Tensor, settings: Settings) -> bool:
+    """Tell that a mixture describes its ``rows`` better than the survey's joined nodes do."""
     hierarchy, draft = survey.hierarchy, mixed.draft
     if mixed.misfits or draft.n_clusters < settings.least:
         return False
-    if not survey.is_flat:  # The penalty on d free means can outweigh a small cluster.
-        return not survey.is_distinct or draft.n_clusters >= hierarchy.n_clusters
-    # Nodes that tile a curve or a plateau have lighter tails than their distributions.
-    error = math.sqrt((2 + 12 / len(survey.centre)) / len(hierarchy.node))
-    lightness = 1 - mixed.dispersion
-    if draft.n_clusters > hierarchy.n_clusters:
-        return lightness < max(constants.LIGHT_TAILS, 1.5 * error)
-    # To overrule a simpler answer takes more: clear misfit, and clusters that are well apart.
-    shares = np.bincount(cut_tree(draft.tree, draft.n_clusters), to_host(draft.log_weights.exp()))
-    differs = np.square(shares).sum() > 1.25 * hierarchy.chosen.collision
-    is_apart = differs and hierarchy.chosen.leakage < 10 * constants.SEPARATED
-    return not is_apart or lightness < max(constants.LIGHT_TAILS, 2.5 * error)
+    if not survey.is_flat:
+        # The penalty on d free means can outweigh a small cluster, so fewer are not believed. More
+        # are, unless only the noise of few rows has excused a poor fit.
+        if not survey.is_distinct or draft.n_clusters == hierarchy.n_clusters:
+            return True
+        sizeable = hierarchy.n_clusters - hierarchy.chosen.n_strays
+        return draft.n_clusters >= sizeable and mixed.dispersion < constants.GAUSSIAN_MISFIT
+    is_apart = hierarchy.chosen.leakage < 10 * constants.SEPARATED
+    if not are_tiles(draft, rows, len(hierarchy.node), constants.ERRORS[is_apart]):
+        return True
+    # Tiles are still the answer if they are no more than the survey's clusters, and respect them.
+    is_simpler = draft.n_clusters <= hierarchy.n_clusters
+    return is_simpler and (not is_apart or _purity(draft, hierarchy, rows, mine) > 0.9)
+
+
+def _purity(draft: Draft, hierarchy: Hierarchy, rows: Rows, mine: Tensor) -> float:
+    """Return the share of rows in the survey's cluster that holds most of their mixture's one."""
+    size = hierarchy.n_clusters
+    surveyed = uploaded(cut_tree(hierarchy.tree, size)[hierarchy.node], mine)[mine]
+    clusters = uploaded(cut_tree(draft.tree, draft.n_clusters), mine)
+    cell = size * clusters[owners(draft.family, rows, draft.log_weights)] + surveyed
+    table = rows.add(group_sum(w, own, draft.n_clusters * size) for _, w, own in given(rows, cell))
+    return float(to_host(table).reshape(-1, size).max(1).sum()) / rows.total

@@ -28,6 +28,8 @@ FADING, MOST_FADED = 2.0, 3.0
 SHARED_SPACING = 0.6
 #: Up to this many columns, clusters may be curves and sheets that pass close to one another.
 THIN_DIMENSIONS = 4
+#: There, a row's spacing is the distance to at least this neighbour. Nearer ones clump by chance.
+SPACING_RANK = 5
 #: There, the weight of a link from a stray row to a dense region, which cannot be cut.
 STRAY_HOLD = 0.03
 #: The links by which rows gather into the first nodes, and the rounds in which they do.
@@ -58,6 +60,12 @@ DOUBT = 0.15
 MOST_LEVELS = 5
 #: A level that cuts less than this share of the links' weight cuts next to none.
 SEPARATED = 1e-3
+#: A cluster that leaks more than this share of its own is a piece of another, however small.
+LOOSE = 0.15
+#: Among thin clusters, a share this small for each cluster is as good as none.
+UNLINKED = 1e-6
+#: What it counts there that a level severs little, beside the leap to what the next one severs.
+SPARING = 0.2
 #: A map keeps this many nodes for each cluster, to follow its shape, and for each √n rows.
 NODES_A_CLUSTER, NODES_A_ROOT = 6, 4
 #: Batch sweeps that settle the nodes once the clusters are known.
@@ -87,8 +95,14 @@ COPY = 1e-5
 SKEWED = 0.25
 #: The most that one Gaussian row adds to the dispersion, so that no outlier decides it.
 MOST_DISPERSION = 25.0
-#: A dispersion this far below 1 shows lighter tails than a Gaussian has.
-LIGHT_TAILS = 0.1
+#: The same for the test of light tails, which scattered noise must not outweigh.
+TAIL_DISPERSION = 3.0
+#: The least share by which light tails lower that dispersion, however many the rows.
+LIGHT_TAILS = 0.03
+#: The standard errors that prove light tails: fewer if the links too show clusters well apart.
+ERRORS = {False: 3.0, True: 1.5}
+#: The most nodes that overlap at one row, as far as that test goes.
+OVERLAPPING = 6
 #: Fewer rows than this, in many columns, cannot estimate a mixture.
 FEWEST_MIXED_ROWS = 64
 #: The principal components in which a mixture is fitted, given eight rows for each.

@@ -14,6 +14,7 @@ from smlsom_torch._numerics import group_sum
 from smlsom_torch.auto import constants
 from smlsom_torch.neighbours.graph import Graph
 from smlsom_torch.neighbours.index import best_keys, keys_of, lift
+from smlsom_torch.prepare.scaling import COMPANIONS
 
 
 class Rung(NamedTuple):
@@ -27,6 +28,7 @@ class Rung(NamedTuple):
         silhouette: The mean of (b − a) / max(a, b), for a row's mean squared distances a to its
             own cluster and b to the nearest other.
         scatter: The rows' mean squared distance from their clusters' means.
+        n_strays: The clusters of so few rows that they may be mere outliers.
     """
 
     group: np.ndarray
@@ -36,10 +38,19 @@ class Rung(NamedTuple):
     label_length: float
     silhouette: float
     scatter: float
+    n_strays: int
 
     @property
     def size(self) -> int:
         return len(self.graph)
+
+    @property
+    def is_separated(self) -> bool:
+        """Whether next to no link is cut, and no cluster is a mere piece or a stray row."""
+        graph = self.graph
+        leaked = np.bincount(graph.source, graph.weight, len(graph)) / graph.volume
+        is_tight = leaked.max() < constants.LOOSE and not self.n_strays
+        return is_tight and self.leakage < constants.SEPARATED
 
 
 def measure(
@@ -65,8 +76,8 @@ def measure(
     scatter = float(count @ variance / count.sum())
     collision = float((groups.volume**2).sum())
     label_length = -float(groups.volume @ np.log(groups.volume)) / math.log(count.sum())
-    leakage = float(groups.weight.sum())
-    return Rung(group, groups, leakage, collision, label_length, silhouette, scatter)
+    leakage, n_strays = float(groups.weight.sum()), int((count <= COMPANIONS).sum())
+    return Rung(group, groups, leakage, collision, label_length, silhouette, scatter, n_strays)
 
 
 def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
@@ -81,15 +92,15 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     if n_dimensions > constants.THIN_DIMENSIONS:
         # What next to no link holds together is apart, however near it lies. That settles the
         # matter, unless the parts are a giant and some pockets, or far fewer than the rows show.
-        best, apart = merit.argmax(), np.flatnonzero(leakage < constants.SEPARATED)[:1]
+        best, apart = merit.argmax(), np.flatnonzero([r.is_separated for r in rungs])[:1]
         is_whole = (collision[apart] < 0.4) & (3 * size[apart] >= size[best])
         is_whole &= leakage[best] > 10 * constants.SEPARATED  # Else the best is as good as apart.
         merit[apart[(apart < best) | is_whole]] = merit.max() + constants.DOUBT / 10
         return merit
     # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
-    severed = np.log(leakage / size + constants.SEPARATED / 10)
-    further = np.interp(np.log(1.5 * size), np.log(size[::-1]), severed[::-1])
-    return further - severed + merit / 4
+    severed = np.log(leakage / size + constants.UNLINKED)
+    further = np.interp(np.log(constants.RUNG * size), np.log(size[::-1]), severed[::-1])
+    return further - (1 + constants.SPARING) * severed + merit / 4
 
 
 def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:

@@ -66,7 +66,9 @@ def link_weights(found: Tensor, squared: Tensor, n_dimensions: int) -> Tensor:
         usual = own * (own.mean() / own) ** constants.SHARED_SPACING
         fading = constants.FADING * (squared / usual - 1)
         return by_rank / fading.clamp_(-1, constants.MOST_FADED).exp_()
-    spacing = squared[:, min(k - 1, max(1, round(math.sqrt(n) / 8) - 1))] + 1e-20
+    spacing = (
+        squared[:, min(k - 1, max(constants.SPACING_RANK, round(math.sqrt(n) / 8)) - 1)] + 1e-20
+    )
     length = squared / torch.minimum(spacing[:, None], spacing[found])
     # Links between sparse rows count for less, or scattered noise would bridge every gap.
     density = (spacing.sort().values[3 * n // 4] / spacing).clamp_(1e-3, 1).square_()

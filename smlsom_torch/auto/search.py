@@ -68,7 +68,7 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
             narrow = replace(narrow, rows=narrow.rows.weighing(len(z) / len(place)))
         # The mixture must find its own count, as only then does its fit say anything.
         mixed = clouds.mix(run, replace(settings, least=1), narrow, *start)
-        if clouds.stands(mixed, survey, settings):
+        if clouds.stands(mixed, survey, narrow.rows, mine, settings):
             return mixed.draft, narrow
     return draft_of_survey(survey, survey.node[mine], prepared, settings), prepared
 

@@ -1,4 +1,4 @@
-"""Whether clusters are plain clouds, which one distribution each can describe, or have parts."""
+"""Whether clusters are plain clouds, which one distribution each can describe."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch._numerics import blocks, group_sum
 from smlsom_torch.auto import constants
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.som.draft import Draft
 
 
 def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
@@ -37,3 +39,29 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     if n < 3 or second <= 0:
         return False
     return third / n / (second / n) ** 1.5 > constants.SKEWED + 3 * math.sqrt(6 / n)
+
+
+def are_tiles(mixture: Draft, rows: Rows, n_distinct: int, errors: float) -> bool:
+    """Tell that Gaussian nodes tile a curve or a plateau, by so many standard ``errors``.
+
+    Rows then have lighter tails than their nodes do. Each counts for several nodes, by their
+    posteriors, as overlap would otherwise hide the tails of true Gaussians too.
+    """
+    family, most = mixture.family, constants.TAIL_DISPERSION
+
+    def total(x: Tensor, weights: Tensor) -> Tensor:
+        posteriors = (family.score(x) + mixture.log_weights).softmax(1)
+        shares, nodes = posteriors.topk(min(len(mixture), constants.OVERLAPPING), 1)
+        each = torch.stack([family.measure_dispersion(x, node) for node in nodes.T], 1)
+        return weights @ (shares * each.clamp(max=most)).sum(1)
+
+    parts = (part for chunk in rows for part in blocks(family.count_temporaries(), *chunk))
+    found = float(rows.add(total(*part) for part in parts)) / rows.total
+
+    # What Gaussian rows would give, from the χ distribution of their distances.
+    d, radius = rows.source.shape[1], torch.linspace(0.005, 10, 1000)
+    chances = ((d - 1) * radius.log() - radius.square() / 2).softmax(0)
+    values = ((radius.square() - d).square() / (2 * d)).clamp(max=most)
+    mean = float(chances @ values)
+    error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
+    return mean - found > max(errors * error, constants.LIGHT_TAILS * mean)

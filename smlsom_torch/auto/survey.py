@@ -128,7 +128,7 @@ def survey_rows(
     close = hierarchy.neighbours[:, : max(constants.METRIC_NEIGHBOURS, len(z) // n_clusters // 10)]
     agreement = float((cluster[close] == cluster[:, None]).to(z.dtype).mean())
     # The pieces of one cloud have a silhouette of about 2 / d.
-    is_distinct = chosen.leakage < constants.SEPARATED or (
+    is_distinct = chosen.is_separated or (
         z.shape[1] > constants.FLAT_DIMENSIONS and chosen.silhouette > 0.1 + 3 / z.shape[1]
     )
     links = hierarchy.graph.contracted(coarse).strongest_links()

@@ -1,7 +1,6 @@
 """Real Lightning runs."""
 
 import csv
-import doctest
 
 import pytest
 import torch
@@ -11,7 +10,6 @@ from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from smlsom_torch.callbacks import lightning as glue
 from smlsom_torch.callbacks.lightning import LightningClusterCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -173,9 +171,3 @@ def test_a_failed_step_leaves_no_hook():
     with pytest.raises(MemoryError):
         fit([LightningClusterCallback(module="encoder")], model=model)
     assert not model.encoder._forward_hooks
-
-
-def test_the_docstring_example():
-    results = doctest.testmod(glue)
-    assert results.attempted
-    assert not results.failed

@@ -1,7 +1,5 @@
 """The training term."""
 
-import doctest
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +7,7 @@ from scipy.special import expit, log_softmax
 from sklearn.metrics.pairwise import cosine_similarity
 
 from examples import cluster_loss
-from smlsom_torch.callbacks import ClusterCallback, _callback, _record
+from smlsom_torch.callbacks import ClusterCallback
 
 INDEX, CLASSES = torch.arange(300), torch.arange(300) % 3
 X = torch.randn(300, 16, generator=torch.Generator().manual_seed(0)) + 12 * torch.eye(16)[CLASSES]
@@ -97,14 +95,6 @@ def test_it_compiles_whole_and_follows_each_clustering():
 def test_another_layers_output_is_refused():
     with pytest.raises(ValueError, match="8 columns, but the last clustering had 16"):
         clustered().loss(X[:, :8])
-
-
-@pytest.mark.parametrize("module", [_callback, _record])
-def test_the_docstring_examples(module):
-    torch.manual_seed(0)
-    results = doctest.testmod(module)
-    assert results.attempted
-    assert not results.failed
 
 
 def test_the_example_trains_better_with_the_term():

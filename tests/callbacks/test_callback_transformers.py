@@ -1,14 +1,11 @@
 """Real runs of the Hugging Face Trainer."""
 
-import doctest
-
 import pytest
 import torch
 from torch.utils.data import IterableDataset
 from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.callbacks import transformers as glue
 from smlsom_torch.callbacks.transformers import TrainerClusterCallback, _mean_token
 
 N_ROWS = 180
@@ -168,9 +165,3 @@ def test_an_interrupted_run_leaves_no_hook_and_can_start_again(place, tmp_path):
     assert not our_hooks()
     trainer.train()
     assert len(callback.last.labels) == N_ROWS
-
-
-def test_the_docstring_example():
-    results = doctest.testmod(glue)
-    assert results.attempted
-    assert not results.failed

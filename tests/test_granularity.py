@@ -1,0 +1,148 @@
+"""Any number of clusters from one to one a row, and the levels around the one that is chosen."""
+
+import numpy as np
+import pytest
+from samples import ari, blobs, spirals, tight_groups, topics
+from sklearn.cluster import AgglomerativeClustering, KMeans
+from sklearn.datasets import load_digits, make_circles, make_moons
+
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.auto import constants
+
+each_seed = pytest.mark.parametrize("seed", range(3))
+
+
+@pytest.fixture
+def fit(device):
+    return lambda x, **options: SMLSOMTorch(random_state=0, device=device, **options).fit(x)
+
+
+@each_seed
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        [6] * 150,
+        [1] * 500 + [2] * 80 + [3] * 40,
+        [*range(4, 34), *[1] * 200],
+        [3, 4],
+        [2, 2, 7],
+        [3, 3, 4, 5],
+        [8],
+    ],
+    ids=["small", "records", "album", "two speakers", "three", "four", "one"],
+)
+def test_tight_groups_of_any_size_and_number(sizes, seed, fit):
+    x, y = tight_groups(sizes, d=96, seed=seed)
+    assert ari(y, fit(x).labels_) == 1
+
+
+def test_groups_that_the_sample_cannot_hold_are_found_in_all_rows(fit, monkeypatch):
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 1500)
+    x, y = tight_groups([1, 3, 8] * 1000, d=64)
+    model = fit(x)
+    assert model.n_clusters_ == 3000
+    assert ari(y, model.labels_) == 1
+    np.testing.assert_array_equal(model.predict(x), model.labels_)
+
+
+@each_seed
+def test_variants_of_texts_win_over_their_topics_which_are_still_on_offer(seed, fit):
+    (items, topic), y = topics([40] * 4, apart=0.7, seed=seed), np.arange(160).repeat(6)
+    x = items[y] + 0.03 * np.random.default_rng(seed).normal(size=(len(y), 96))
+    model = fit(x)
+    assert ari(y, model.labels_) == 1
+    assert max(ari(topic[y], model.cut(k)) for k in model.levels_) > 0.95
+
+
+@each_seed
+def test_a_few_texts_on_many_topics_fare_as_with_ward_told_k(seed, fit):
+    x, y = topics([10] * 15, apart=0.45, seed=seed)
+    assert ari(y, fit(x).labels_) > ari(y, AgglomerativeClustering(15).fit_predict(x)) - 0.05
+
+
+@pytest.mark.parametrize("rounding", [0, 1e-6])
+def test_copies_of_a_corpus_keep_its_topics(rounding, fit):
+    x, y = topics([70] * 4, apart=0.5)
+    copies = x.repeat(8, 0) + rounding * np.random.default_rng(0).normal(size=(8 * len(x), 96))
+    assert ari(y.repeat(8), fit(copies).labels_) > 0.95
+
+
+@pytest.mark.parametrize("d", [3, 64])
+def test_copies_do_not_split_one_cloud(d, fit):
+    assert fit(np.tile(blobs((500,), d)[0], (8, 1))).n_clusters_ == 1
+
+
+@each_seed
+def test_two_speakers_in_overlapping_windows(seed, fit):
+    rng, y = np.random.default_rng(seed), np.repeat([0, 1], [900, 700])
+    frames = 0.25 * rng.normal(size=(2, 128))[y] + rng.normal(size=(len(y), 128))
+    windows = np.lib.stride_tricks.sliding_window_view(frames, 10, 0).mean(2)
+    assert ari(y[5:-4], fit(windows).labels_) > 0.9
+
+
+def linked_rings():
+    rng = np.random.default_rng(0)
+    angle, y = rng.uniform(0, 2 * np.pi, 800), np.arange(800) % 2
+    x = np.c_[np.cos(angle) + y, np.sin(angle) * (1 - y), np.sin(angle) * y]
+    return x + 0.05 * rng.normal(size=x.shape), y
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        make_moons(600, noise=0.06, random_state=0),
+        make_circles(800, noise=0.04, factor=0.5, random_state=0),
+        spirals(),
+        spirals(arms=2, seed=1),
+        linked_rings(),
+    ],
+    ids=["moons", "circles", "three arms", "two arms", "linked rings"],
+)
+def test_thin_shapes(shape, fit):
+    assert ari(shape[1], fit(shape[0]).labels_) > 0.99
+
+
+@each_seed
+def test_a_few_junk_rows_join_no_clusters(seed, fit):
+    x, y = blobs((100,) * 6, d=64, gap=10, seed=seed)
+    junk = 4 * np.random.default_rng(seed).normal(size=(5, 64))
+    assert ari(y, fit(np.concatenate([x, junk])).labels_[:600]) > 0.99
+
+
+@pytest.mark.parametrize("sizes", [[1, 1], [2, 2], [1, 2, 3, 1], [3] * 14])
+def test_a_stated_count_is_met_however_few_the_rows(sizes, fit):
+    x, y = tight_groups(sizes)
+    assert ari(y, fit(x, n_clusters=len(sizes)).labels_) == 1
+    assert fit(x, n_clusters=len(x)).n_clusters_ == len(x)
+
+
+def test_the_order_of_the_rows_does_not_matter(fit):
+    x = topics([100] * 8, apart=0.25)[0]
+    order = np.random.default_rng(0).permutation(len(x))
+    assert ari(fit(x).labels_[order], fit(x[order]).labels_) == 1
+
+
+def test_clusters_of_clusters_are_a_level_and_the_answer_within_bounds(fit):
+    rng, y = np.random.default_rng(0), np.arange(960) % 12
+    centres = 6 * rng.normal(size=(3, 32)).repeat(4, 0) + 1.5 * rng.normal(size=(12, 32))
+    x = centres[y] + rng.normal(size=(960, 32))
+    assert fit(x).levels_ == [3, 12]
+    assert ari(y // 4, fit(x, n_clusters=(2, 5)).labels_) == 1
+
+
+def test_coarse_cuts_are_as_balanced_as_k_means_makes_them(fit):
+    x, y = load_digits(return_X_y=True)
+    model = fit(x)
+    assert 1 < len(model.levels_) <= 5
+    for k in (3, 5):
+        theirs = KMeans(k, n_init=3, random_state=0).fit_predict(x)
+        assert ari(y, model.cut(k)) > ari(y, theirs) - 0.05
+
+
+def test_a_sample_too_small_for_its_clusters_grows_or_else_warns(fit, monkeypatch):
+    x, y = topics([120] * 30, apart=0.6)
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 400)
+    assert ari(y, fit(x).labels_) > 0.98
+    monkeypatch.setattr(constants, "MOST_SAMPLE_ROWS", 400)
+    with pytest.warns(UserWarning, match="There may be more. Raise map_size"):
+        fit(x)
