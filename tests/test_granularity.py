@@ -6,6 +6,7 @@ from samples import ari, blobs, spirals, tight_groups, topics
 from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.datasets import load_digits, make_circles, make_moons
 
+from benchmarks.sets import identities
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.auto import constants
 
@@ -34,6 +35,16 @@ def fit(device):
 def test_tight_groups_of_any_size_and_number(sizes, seed, fit):
     x, y = tight_groups(sizes, d=96, seed=seed)
     assert ari(y, fit(x).labels_) == 1
+
+
+@pytest.mark.parametrize(("n_rows", "n_people"), [(6000, 3000), (9000, 900), (9000, 300)])
+def test_faces_whose_loosest_links_stray_into_the_gap(n_rows, n_people, fit):
+    x, y = (part.numpy() for part in identities(n_rows, n_people))
+    x[:60] = x[60:120] + 0.003 * np.random.default_rng(0).normal(size=(60, 256))
+    y[:60] = y[60:120]
+    model = fit(x)
+    assert model.model_.gap.numel()
+    assert ari(y, model.labels_) > 0.99
 
 
 def test_groups_that_the_sample_cannot_hold_are_found_in_all_rows(fit, monkeypatch):

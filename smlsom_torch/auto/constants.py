@@ -86,6 +86,8 @@ GAP_NEIGHBOURS = 64
 GAP_WIDTH = 0.08
 #: A gap is clear if this many rows see across it for each link that falls in it.
 GAP_CLARITY = 4.0
+#: Or else if, beyond doubt, this many times as many links have some shorter length.
+VALLEY = 2.0
 #: Rows this close, as a share of the variance, differ by rounding. They are copies, not a group.
 COPY = 1e-5
 

@@ -42,14 +42,25 @@ def find_gap(squared: Tensor, shortest: float) -> Gap | None:
     if not len(places):
         return None
     counts = np.histogram(lengths, np.append(places, np.inf) - width / 8)[0]
-    inside = np.exp(-(((places[:, None] - places) / width) ** 2)) @ counts
     covered = (first < places[:, None] - width).sum(1)
     across = ((first < places[:, None] - width) & (last > places[:, None] + width)).sum(1)
+
+    def links_within(reach: float) -> np.ndarray:
+        return (np.exp(-(((places[:, None] - places) / reach) ** 2)) * counts).sum(1)
+
+    clarity = across - constants.GAP_CLARITY * links_within(width)
+    # Large groups have so many links that some stray into the gap. It is still a deep valley.
+    inside = links_within(width / 2)
+    peak = np.maximum.accumulate(inside)
+    depth = (peak - 3 * np.sqrt(peak)) / (inside + 3 * np.sqrt(inside + 1)) / constants.VALLEY
     # Where most clusters outnumber the neighbours, they are no tight groups but clouds.
-    clarity = np.where(4 * across >= covered, across - constants.GAP_CLARITY * inside, 0)
-    best = int(clarity.argmax())
-    if clarity[best] <= 1:
+    clarity *= 4 * across >= covered
+    depth *= (3 * across >= 2 * covered) & (5 * across > len(lengths))
+    found = [int(score.argmax()) for score in (clarity, depth) if score.max() > 1]
+    if not found:
         return None
+    # A clear gap around a few near copies must not hide the valley that most rows see.
+    best = found[-1] if covered[found[-1]] > 2 * covered[found[0]] else found[0]
     return Gap(float(np.exp(places[best])), covered[best] / len(lengths))
 
 
