@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import re
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,22 @@ from benchmarks.sets import identities
 from smlsom_torch import SMLSOMTorch
 
 PRODUCTS = {"aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm"}
+SETS: dict[str, Any] = {
+    "200,000 × 256 in 5,000": lambda: identities(200_000, 5_000),
+    "1,000,000 × 256 in 20,000": lambda: identities(1_000_000, 20_000),
+    "100,000 × 384 in 60": lambda: planted(100_000, 384, 60),
+    "1,000,000 × 384 in 60": lambda: planted(1_000_000, 384, 60),
+}
 
 
 def resident_gib(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 
-def measure(name: str, x: torch.Tensor, y: Any, device: str) -> list[Any]:
+def measure(name: str, device: str) -> list[Any]:
+    """Fit in a process of its own, where no memory that an earlier fit freed hides the peak."""
+    x, y = SETS[name]()
+    SMLSOMTorch(device=device).fit(x[:500])  # Loads the kernels.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = resident_gib("VmRSS")
     model, seconds = timed(SMLSOMTorch(device=device, random_state=0).fit, x)
@@ -52,11 +63,9 @@ def main() -> None:
     faces, people = identities(200_000, 5_000)
 
     def lines() -> Any:
-        yield measure("200,000 × 256 in 5,000", faces, people, device)
-        yield measure("1,000,000 × 256 in 20,000", *identities(1_000_000, 20_000), device)
-        x, y = planted(1_000_000, 384, 60)
-        for n in (100_000, 1_000_000):
-            yield measure(f"{n:,} × 384 in 60", torch.from_numpy(x[:n]), y[:n], device)
+        for name in SETS:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                yield pool.submit(measure, name, device).result()
         labels, seconds = timed(faiss_k_means, faces, 5_000)
         yield ["faiss told K, 200,000 × 256", 5_000, ari(people, labels), seconds, "", ""]
 

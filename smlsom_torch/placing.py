@@ -96,8 +96,15 @@ class Placer:
         """Accept the index's answer for rows well within a node's clearance, and score the rest."""
         model, whitened = self.model, z @ self._whitener.T
         index = Index(model.cells, model.shortlists.long())
-        closeness, node = (part[:, 0] for part in index.search(lift(whitened), self._keys))
-        squared = whitened.square().sum(1) - 2 * (closeness - model.log_weights[node])
+        lengths = whitened.square().sum(1)
+
+        def distance(closeness: Tensor, node: Tensor) -> Tensor:
+            return lengths - 2 * (closeness - model.log_weights[node])
+
+        closeness, node = index.find(
+            lift(whitened), self._keys, lambda c, n: distance(c, n) < model.clearance[n]
+        )
+        squared = distance(closeness, node)
         misfit, sure = squared / 2 - log_determinant(self._whitener), torch.ones_like(squared)
         rivals = node[:, None].int().repeat(1, self._n_rivals)
         odds = pad(sure[:, None].half(), (0, self._n_rivals - 1))

@@ -130,13 +130,13 @@ def _place(z: Tensor, means: Tensor, spreads: Tensor, gap: float) -> tuple[Tenso
     queries, keys = lift(z), keys_of(means, spreads)
     needed = (z.square().sum(1) - gap) / 2
     if len(means) <= SHORTLIST:
-        closeness, node = best_keys(queries, keys)
-    else:
-        closeness, node = Index.for_nodes(means).search(queries, keys)
-        doubtful = (closeness[:, 0] <= needed).nonzero()[:, 0]
-        if len(doubtful) and len(means) <= _EXHAUSTIVE:
-            closeness[doubtful], node[doubtful] = best_keys(queries[doubtful], keys)
-    return node[:, 0], closeness[:, 0] > needed
+        closeness, node = (part[:, 0] for part in best_keys(queries, keys))
+        return node, closeness > needed
+    closeness, node = Index.for_nodes(means).find(queries, keys, lambda best, _: best > needed)
+    doubtful = (closeness <= needed).nonzero()[:, 0]
+    if len(doubtful) and len(means) <= _EXHAUSTIVE:
+        closeness[doubtful], node[doubtful] = (p[:, 0] for p in best_keys(queries[doubtful], keys))
+    return node, closeness > needed
 
 
 def _batches(rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:

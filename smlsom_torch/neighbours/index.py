@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from smlsom_torch._numerics import BLOCK, blocks, group_sum, group_tiles, rows_w
 SHORTLIST = 2048
 #: The queries of one cell that are scored together.
 _TILE = 64
+#: The most cells in which a node is sought. The first holds six in seven, and five nearly all.
+_PROBED = 5
 #: Up to this many of a line's largest values are quickest found one after another.
 _ONE_BY_ONE = 8
 
@@ -50,12 +53,34 @@ class Index(NamedTuple):
     @classmethod
     def for_nodes(cls, means: Tensor) -> Index:
         """Index nodes, whose rows lie close to them, so that short lists find most."""
-        return cls.of(means, min(len(means), 10 * math.isqrt(len(means))))
+        return cls.of(means, min(len(means), 5 * math.isqrt(len(means))))
 
     def search(self, queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         """Approximate :func:`best_keys` for :func:`lift`-ed queries."""
         cell = best_keys(queries, keys_of(self.cells))[1][:, 0]
         return (self._by_cell if queries.is_cpu else self._by_tile)(queries, keys, cell, k)
+
+    def find(
+        self, queries: Tensor, keys: Tensor, is_sure: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return each query's (Q,) best product and key, trying more cells while in doubt.
+
+        Args:
+            is_sure: Tells from those two which queries need look no further.
+        """
+        best, found = (part[:, 0] for part in self.search(queries, keys))
+        doubtful = is_sure(best, found).logical_not_().nonzero()[:, 0]
+        if len(doubtful):
+            asking = queries[doubtful]
+            cells = best_keys(asking, keys_of(self.cells), min(_PROBED, len(self.cells)))[1][:, 1:]
+            values, places = (self._by_cell if queries.is_cpu else self._by_tile)(
+                asking.repeat_interleave(cells.shape[1], 0), keys, cells.flatten(), 1
+            )
+            values = torch.cat([best[doubtful, None], values.view(cells.shape)], 1)
+            places = torch.cat([found[doubtful, None], places.view(cells.shape)], 1)
+            best[doubtful], which = values.max(1)
+            found[doubtful] = places.gather(1, which[:, None])[:, 0]
+        return best, found
 
     def _by_cell(
         self, queries: Tensor, keys: Tensor, cell: Tensor, k: int
