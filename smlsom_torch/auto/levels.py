@@ -88,19 +88,30 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     # Compact clusters are rewarded, relative to the best on offer. Cut links are charged, as are
     # both extremes: one giant cluster, and so many that a label is as long as a row's number.
     compactness = silhouette / max(silhouette.max(), 1e-9)
-    merit = compactness - leakage - collision - label_length
+    merit = compactness - constants.LEAK * leakage - collision - label_length
     if n_dimensions > constants.THIN_DIMENSIONS:
-        # What next to no link holds together is apart, however near it lies. That settles the
-        # matter, unless the parts are a giant and some pockets, or far fewer than the rows show.
-        best, apart = merit.argmax(), np.flatnonzero([r.is_separated for r in rungs])[:1]
-        is_whole = (collision[apart] < 0.4) & (3 * size[apart] >= size[best])
-        is_whole &= leakage[best] > 10 * constants.SEPARATED  # Else the best is as good as apart.
-        merit[apart[(apart < best) | is_whole]] = merit.max() + constants.DOUBT / 10
+        if (apart := _separated_level(rungs, int(merit.argmax()))) is not None:
+            merit[apart] = merit.max() + constants.DOUBT / 10
         return merit
     # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
     severed = np.log(leakage / size + constants.UNLINKED)
     further = np.interp(np.log(constants.RUNG * size), np.log(size[::-1]), severed[::-1])
     return further - (1 + constants.SPARING) * severed + merit / 4
+
+
+def _separated_level(rungs: Sequence[Rung], best: int) -> int | None:
+    """Return the finest rung that next to no link holds together, if it should beat the best."""
+    rival = rungs[best]
+    for i, rung in enumerate(rungs):
+        if not rung.is_separated:
+            continue
+        if i >= best:  # A coarser one must not be a giant and some pockets, nor far too few.
+            is_whole = rung.collision < 0.4 and 3 * rung.size >= rival.size
+            return i if is_whole and rival.leakage > 10 * constants.SEPARATED else None
+        # Setting a distinct cluster apart costs no compactness. Cutting at a narrow neck does.
+        if rung.silhouette > 0.95 * rival.silhouette or rung.leakage < constants.SEPARATED / 10:
+            return i
+    return None
 
 
 def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:

@@ -161,7 +161,7 @@ def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
     Many are found by dealing the values into bins, of which only the ``k`` best compete.
     """
-    if not values.is_cpu or values.element_size() < 4:
+    if not values.is_cpu or values.element_size() < 4 or values.stride(1) > 1:
         return values.topk(k, 1) if k > 1 else values.max(1, keepdim=True)
     if k <= _ONE_BY_ONE:
         return _largest_one_by_one(values, k)

@@ -13,6 +13,7 @@ from smlsom_torch._numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.families.reassignment import Share
+from smlsom_torch.neighbours.index import largest_along
 
 T = TypeVar("T")
 
@@ -67,7 +68,8 @@ def winners(family: Family, x: Tensor, log_weights: Tensor | None = None) -> Ten
     found, (score, width) = [], family.make_scorer()
     for (part,) in blocks(width, x):
         scores = score(part)
-        found.append((scores if log_weights is None else scores.add_(log_weights)).max(1).indices)
+        joint = scores if log_weights is None else scores.add_(log_weights)
+        found.append(largest_along(joint, 1)[1][:, 0])
     return found[0] if len(found) == 1 else torch.cat(found)
 
 
@@ -79,7 +81,7 @@ def rank_nodes(family: Family, log_weights: Tensor, rows: Rows) -> Pass[Ranked]:
         if len(log_weights) == 1:
             scores = torch.nn.functional.pad(joint, (0, 1), value=-math.inf)
             return scores, torch.zeros_like(scores, dtype=torch.int64)
-        return joint.topk(2, 1)
+        return largest_along(joint, 2)
 
     def ranked(x: Tensor, weights: Tensor) -> Ranked:
         scores, nodes = zip(
