@@ -7,6 +7,7 @@ from torch import Tensor
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.levels import Rung
+from smlsom_torch.neighbours.graph import Graph
 
 _ROUNDS = 8
 
@@ -17,8 +18,8 @@ def may_divide_a_giant(rung: Rung) -> bool:
     return rung.size > 16 and rung.leakage > least_leakage and rung.silhouette < most_silhouette
 
 
-def find_giant(rung: Rung, stats: Tensor) -> np.ndarray | None:
-    """Return the (K,) mask of a rung's clusters that form one dense class, if there is one.
+def find_giant(graph: Graph, stats: Tensor) -> np.ndarray | None:
+    """Return the (K,) mask of a graph's clusters that form one dense class, if there is one.
 
     Two spherical Gaussians share the clusters out by hard EM: the giant, and all the rest.
 
@@ -26,7 +27,7 @@ def find_giant(rung: Rung, stats: Tensor) -> np.ndarray | None:
         stats: (K, 2 + d) the clusters' statistics, on the host. They are of unwhitened rows, as
             the learnt metric is mostly the giant's own, and stretches it as wide as the rest.
     """
-    table, graph = stats.double().numpy(), rung.graph
+    table = stats.double().numpy()
     counts, squares, means = table[:, 0], table[:, 1] / table[:, 0], table[:, 2:] / table[:, :1]
     leaked = np.bincount(graph.source, graph.weight, len(graph)) + 1e-30
 

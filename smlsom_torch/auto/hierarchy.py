@@ -73,7 +73,7 @@ def build_hierarchy(
     offered, anchor = [rungs[i].group for i in looks], looks.index(chosen)
     if rows is not None and not is_thin and giant.may_divide_a_giant(rungs[chosen]):
         cluster = rungs[chosen].group
-        is_giant = giant.find_giant(rungs[chosen], _statistics(rows, cluster[node]))
+        is_giant = giant.find_giant(graph.contracted(cluster), _statistics(rows, cluster[node]))
         if is_giant is not None:
             coarser = next(rung for rung in rungs if 2 * rung.size <= rungs[chosen].size)
             whole = _beside(is_giant, cluster, coarser.group)
@@ -93,7 +93,7 @@ def _statistics(points: Tensor, group: np.ndarray) -> Tensor:
 
 def _reduced(graph: Graph, rung: Rung, size: int, random: np.random.Generator) -> np.ndarray:
     """Make fewer clusters than the rows form out of those, by giving up the smallest."""
-    joined, coarse, *_ = ladder.join(rung.graph, size, balanced=True)
+    joined, coarse, *_ = ladder.join(graph.contracted(rung.group), size, balanced=True)
     group = joined[rung.group]
     moved = move(graph, group, coarse, 0, random)
     return moved if moved.max() == group.max() else group

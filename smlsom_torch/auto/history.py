@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 from torch import Tensor
 
 from smlsom_torch.auto.linking import directions
@@ -19,16 +20,18 @@ def rung_snapshots(survey: Survey, projection: Projection) -> Iterator[Snapshot]
     """Describe the ladder's rungs, down to the one that was chosen."""
     hierarchy, n_rows = survey.hierarchy, len(survey.node)
 
-    def nodes_of(means: Tensor, x: Tensor) -> Tensor:
+    def links(group: np.ndarray) -> np.ndarray:
+        return hierarchy.graph.contracted(group).strongest_links()
+
+    def nodes_of(group: np.ndarray, x: Tensor) -> Tensor:
         points = directions((projection(x) - survey.centre) @ survey.whitener.T)
-        return _nearest_means(points, means.to(x.device))
+        return _nearest_means(points, hierarchy.graph.contracted(group).means.to(x.device))
 
     for rung in hierarchy.rungs:
         if rung.size >= hierarchy.chosen.size and (rung.size < n_rows or rung is hierarchy.chosen):
-            graph = rung.graph
             mdl = _spherical_length(n_rows, len(survey.centre), rung.size, rung.scatter)
-            placing = partial(nodes_of, graph.means)
-            yield Snapshot(rung.size, len(graph.weight) // 2, mdl, graph.strongest_links, placing)
+            drawn = partial(links, rung.group), partial(nodes_of, rung.group)
+            yield Snapshot(rung.size, rung.n_links, mdl, *drawn)
 
 
 def groups_snapshot(draft: Draft, n_rows: int) -> Snapshot:

@@ -29,28 +29,19 @@ class Rung(NamedTuple):
             own cluster and b to the nearest other.
         scatter: The rows' mean squared distance from their clusters' means.
         n_strays: The clusters of so few rows that they may be mere outliers.
+        is_separated: Whether next to no link is cut, and no cluster is a mere piece or a stray.
     """
 
     group: np.ndarray
-    graph: Graph
+    size: int
+    n_links: int
     leakage: float
     collision: float
     label_length: float
     silhouette: float
     scatter: float
     n_strays: int
-
-    @property
-    def size(self) -> int:
-        return len(self.graph)
-
-    @property
-    def is_separated(self) -> bool:
-        """Whether next to no link is cut, and no cluster is a mere piece or a stray row."""
-        graph = self.graph
-        leaked = np.bincount(graph.source, graph.weight, len(graph)) / graph.volume
-        is_tight = leaked.max() < constants.LOOSE and not self.n_strays
-        return is_tight and self.leakage < constants.SEPARATED
+    is_separated: bool
 
 
 def measure(
@@ -77,7 +68,10 @@ def measure(
     collision = float((groups.volume**2).sum())
     label_length = -float(groups.volume @ np.log(groups.volume)) / math.log(count.sum())
     leakage, n_strays = float(groups.weight.sum()), int((count <= COMPANIONS).sum())
-    return Rung(group, groups, leakage, collision, label_length, silhouette, scatter, n_strays)
+    leaked = np.bincount(groups.source, groups.weight, len(groups)) / groups.volume
+    is_separated = leakage < constants.SEPARATED and leaked.max() < constants.LOOSE and not n_strays
+    measures = leakage, collision, label_length, silhouette, scatter
+    return Rung(group, len(groups), len(groups.weight) // 2, *measures, n_strays, is_separated)
 
 
 def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:

@@ -118,8 +118,17 @@ class Rows:
 
     def dense(self) -> Tensor:
         """Return all of this rank's rows as one tensor on the device."""
-        chunks = [x.to_dense() if x.is_sparse else x for x, _ in self]
-        return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
+        whole, start = None, 0
+        for x, _ in self:
+            x = x.to_dense() if x.is_sparse else x
+            if len(x) == len(self):
+                return x
+            # Filling one tensor takes half the memory of concatenating.
+            whole = x.new_empty(len(self), x.shape[1]) if whole is None else whole
+            whole[start : start + len(x)].copy_(x)
+            start += len(x)
+        assert whole is not None
+        return whole
 
     def over(self, x: Tensor, weights: Tensor | None) -> Rows:
         """Put other, already transformed, values in the place of these."""

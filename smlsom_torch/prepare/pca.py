@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from smlsom_torch._numerics import blocks
 from smlsom_torch._rows import sparse_product, squared_lengths, with_values
 from smlsom_torch.data.rows import Rows
 
@@ -32,7 +33,7 @@ def principal_axes(rows: Rows, k: int) -> Axes:
 
     def times_covariance(span: Tensor | None) -> Tensor:
         span = None if span is None else span.to(rows.dtype).to(rows.device)
-        parts = (centred(x, w) for x, w in rows)
+        parts = (centred(*part) for chunk in rows for part in blocks(len(mean) // 2, *chunk))
         product = rows.add(x.T @ (x if span is None else x @ span) for x in parts)
         return product.cpu().double()
 
