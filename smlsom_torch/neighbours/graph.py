@@ -53,9 +53,11 @@ class Graph:
     def contracted(self, group: np.ndarray) -> Graph:
         """Make each of the (M,) groups, numbered without gaps, one node."""
         size = int(group.max()) + 1
-        source, target = group[self.source], group[self.target]
-        apart = source != target
-        codes, weight = sum_by_code((source * size + target)[apart], self.weight[apart], size**2)
+        codes, weight = sum_by_code(
+            group[self.source] * size + group[self.target], self.weight, size**2
+        )
+        apart = np.flatnonzero(codes % (size + 1))  # The diagonal's codes are multiples of that.
+        codes, weight = codes[apart], weight[apart]
         volume = np.bincount(group, self.volume)
         shares = torch.from_numpy(self.volume / volume[group]).to(self.means.dtype)
         means = group_sum(self.means * shares[:, None], torch.from_numpy(group), size)
@@ -68,6 +70,8 @@ class Graph:
 
     def keeping(self, mask: np.ndarray) -> Graph:
         """Cut all links but those in an (E,) mask."""
+        if mask.all():
+            return self
         kept = np.flatnonzero(mask)
         parts = {name: getattr(self, name)[kept] for name in ("source", "target", "weight")}
         return replace(self, **parts)
@@ -129,7 +133,9 @@ def _sorted(codes: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
     if bound.bit_length() + bits > 63:
         order = np.argsort(codes)
         return codes[order], order
-    packed = np.sort((codes << bits) | np.arange(len(codes)))
+    packed = codes << bits
+    packed |= np.arange(len(codes))
+    packed.sort()
     return packed >> bits, packed & ((1 << bits) - 1)
 
 
