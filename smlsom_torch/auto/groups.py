@@ -55,7 +55,7 @@ def find_gap(squared: Tensor, shortest: float) -> Gap | None:
     depth = (peak - 3 * np.sqrt(peak)) / (inside + 3 * np.sqrt(inside + 1)) / constants.VALLEY
     # Where most clusters outnumber the neighbours, they are no tight groups but clouds.
     clarity *= 4 * across >= covered
-    depth *= (3 * across >= 2 * covered) & (5 * across > len(lengths))
+    depth *= (2 * across >= covered) & (5 * across > len(lengths))
     found = [int(score.argmax()) for score in (clarity, depth) if score.max() > 1]
     if not found:
         return None

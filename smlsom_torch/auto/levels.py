@@ -101,9 +101,10 @@ def _separated_level(rungs: Sequence[Rung], best: int) -> int | None:
             continue
         if i >= best:  # A coarser one must not be a giant and some pockets, nor far too few.
             is_whole = rung.collision < 0.4 and 3 * rung.size >= rival.size
-            return i if is_whole and rival.leakage > 10 * constants.SEPARATED else None
+            is_beaten = rival.n_strays or rival.leakage > 10 * constants.SEPARATED
+            return i if is_whole and is_beaten else None
         # Setting a distinct cluster apart costs no compactness. Cutting at a narrow neck does.
-        if rung.silhouette > 0.95 * rival.silhouette or rung.leakage < constants.SEPARATED / 10:
+        if rung.silhouette > 0.9 * rival.silhouette or rung.leakage < constants.SEPARATED / 10:
             return i
     return None
 
