@@ -54,8 +54,6 @@ FEWEST_UNITS, UNITS_A_GROUP = 600, 4
 
 # The levels.
 
-#: What cut links count against a level. It is less than 1, as long labels go with them.
-LEAK = 0.5
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
 DOUBT = 0.1
 #: The most levels that a user looks at.

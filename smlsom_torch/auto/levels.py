@@ -82,7 +82,7 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     # Compact clusters are rewarded, relative to the best on offer. Cut links are charged, as are
     # both extremes: one giant cluster, and so many that a label is as long as a row's number.
     compactness = silhouette / max(silhouette.max(), 1e-9)
-    merit = compactness - constants.LEAK * leakage - collision - label_length
+    merit = compactness - leakage - collision - label_length
     if n_dimensions > constants.THIN_DIMENSIONS:
         if (apart := _separated_level(rungs, int(merit.argmax()))) is not None:
             merit[apart] = merit.max() + constants.DOUBT / 10

@@ -99,8 +99,8 @@ def find_groups(
     if coverage < 0.1:
         return None
     stats, group = groups.join_groups(groups.statistics_of(z, torch.ones_like(z[:, 0])), gap.length)
-    if len(z) > constants.ROWS_A_CLUSTER * len(stats) and have_parts(z, group, len(stats)):
-        return None  # Large groups of smaller ones are one level among several.
+    if len(stats) ** 2 < len(z) and have_parts(z, group, len(stats)):
+        return None  # A few large groups of smaller ones are one level among several.
     means, spreads = groups.moments(stats)
     chained = float(stats[:, 0] @ (2 * spreads > gap.length).to(stats.dtype)) > len(z) / 10
     # Some duplicates in a corpus of topics do not make it a list of records.
