@@ -26,10 +26,12 @@ _EXHAUSTIVE = 2**16
 
 
 class Gap(NamedTuple):
-    """A squared distance that next to no link has, and the share of rows with a shorter one."""
+    """A squared distance that few links have, the share of rows with a shorter one, and whether
+    it is clear of links or a mere valley."""
 
     length: float
     coverage: float
+    is_clear: bool
 
 
 def find_gap(squared: Tensor, shortest: float) -> Gap | None:
@@ -61,7 +63,7 @@ def find_gap(squared: Tensor, shortest: float) -> Gap | None:
         return None
     # A clear gap around a few near copies must not hide the valley that most rows see.
     best = found[-1] if covered[found[-1]] > 2 * covered[found[0]] else found[0]
-    return Gap(float(np.exp(places[best])), covered[best] / len(lengths))
+    return Gap(float(np.exp(places[best])), covered[best] / len(lengths), bool(clarity[best] > 1))
 
 
 def statistics_of(z: Tensor, weights: Tensor) -> Tensor:

@@ -98,9 +98,9 @@ def find_groups(
     coverage = 1 - (1 - gap.coverage) ** (1 / sampled_share)
     if coverage < 0.1:
         return None
-    stats, group = groups.join_groups(groups.statistics_of(z, torch.ones_like(z[:, 0])), gap.length)
-    if len(stats) ** 2 < len(z) and have_parts(z, group, len(stats)):
-        return None  # A few large groups of smaller ones are one level among several.
+    stats = groups.join_groups(groups.statistics_of(z, torch.ones_like(z[:, 0])), gap.length)[0]
+    if len(stats) ** 2 < len(z) and not gap.is_clear:
+        return None  # A valley between a few large groups marks one level among several.
     means, spreads = groups.moments(stats)
     chained = float(stats[:, 0] @ (2 * spreads > gap.length).to(stats.dtype)) > len(z) / 10
     # Some duplicates in a corpus of topics do not make it a list of records.
