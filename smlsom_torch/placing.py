@@ -11,10 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch._numerics import BLOCK, log_sum, rows_within
+from smlsom_torch._rows import squared_lengths
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families.cholesky import log_determinant
 from smlsom_torch.model import LEAD, ClusterMap
-from smlsom_torch.neighbours.index import Index, keys_of, largest_along, lift
+from smlsom_torch.neighbours.index import Index
+from smlsom_torch.neighbours.products import keys_of, largest_along, lift
 
 #: The best nodes that are remembered for each row, if they are tiles and if they are clusters.
 _TILE_RIVALS, _EXACT_RIVALS = 8, 2
@@ -62,6 +64,8 @@ class Placer:
         """Yield the standardised rows, their projection and their weights."""
         if rows.source.sparse and not self.model.atoms.numel():
             rows = replace(rows, keep_sparse=self.model.projection.takes_sparse())
+        if self.model.cells.numel() and rows.device.type == "cpu":
+            rows = replace(rows, chunk_factor=4)  # Each cell costs a few calls a chunk.
         for x, weights in rows:
             yield *self.model._embed(x), weights
 
@@ -96,20 +100,17 @@ class Placer:
         """Accept the index's answer for rows well within a node's clearance, and score the rest."""
         model, whitened = self.model, z @ self._whitener.T
         index = Index(model.cells, model.shortlists.long())
-        lengths = whitened.square().sum(1)
+        lengths = squared_lengths(whitened)
 
-        def distance(closeness: Tensor, node: Tensor) -> Tensor:
-            return lengths - 2 * (closeness - model.log_weights[node])
+        def needed(asked: Tensor, node: Tensor) -> Tensor:
+            return (lengths[asked] - model.clearance[node]) / 2 + model.log_weights[node]
 
-        closeness, node = index.find(
-            lift(whitened), self._keys, lambda c, n: distance(c, n) < model.clearance[n]
-        )
-        squared = distance(closeness, node)
+        closeness, node, doubtful = index.find(lift(whitened), self._keys, needed)
+        squared = lengths - 2 * (closeness - model.log_weights[node])
         misfit, sure = squared / 2 - log_determinant(self._whitener), torch.ones_like(squared)
         rivals = node[:, None].int().repeat(1, self._n_rivals)
         odds = pad(sure[:, None].half(), (0, self._n_rivals - 1))
         placed = Placed(node, misfit, model.log_weights[node] - misfit, sure, rivals, odds)
-        doubtful = (squared < model.clearance[node]).logical_not_().nonzero()[:, 0]
         scored = self._by_every_node(z, z[doubtful])
         for whole, part in list(zip(placed, scored, strict=True))[: 6 if self.details else 2]:
             whole[doubtful] = part

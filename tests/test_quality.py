@@ -69,10 +69,11 @@ def test_quality_holds(task):
     assert quality(task) >= TASKS[task][-1]
 
 
-def half_wrong(points, k):
-    found, squared = index.nearest(points, k)
+def half_wrong(*arguments, **named):
+    neighbours = index.nearest(*arguments, **named)
+    found = neighbours.found
     found[:, ::2] = found[:, ::2].roll(1, 0)
-    return found, squared
+    return neighbours
 
 
 def by_silhouette(rungs, _):
@@ -87,7 +88,7 @@ def by_rank(found, squared, _):
 SABOTAGES = {
     "metric": (survey, "learn_metric", lambda z, _: torch.eye(z.shape[1]).to(z), "lighting"),
     "directions": (survey, "directions", lambda z: z, "any length"),
-    "neighbours": (linking, "nearest", half_wrong, "topics"),
+    "neighbours": (survey, "nearest", half_wrong, "topics"),
     "link cutting": (linking, "link_weights", by_rank, "spirals"),
     "gathering": (linking, "gather_rows", lambda found, *_: np.arange(len(found)) // 3, "topics"),
     "joining": (Graph, "strengths", lambda graph: graph.weight, "digits"),

@@ -12,7 +12,8 @@ from smlsom_torch._numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.neighbours.copies import distinct_rows
 from smlsom_torch.neighbours.graph import Graph
-from smlsom_torch.neighbours.index import Index, best_keys, keys_of, largest_along, lift, nearest
+from smlsom_torch.neighbours.index import Index, nearest
+from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
 from smlsom_torch.tree import average_linkage, components, cut_tree, prune_tree
 

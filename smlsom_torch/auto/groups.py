@@ -14,9 +14,12 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, to_host, uploaded
+from smlsom_torch._rows import squared_lengths
 from smlsom_torch.auto import constants
+from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.neighbours.index import SHORTLIST, Index, best_keys, keys_of, lift, nearest
+from smlsom_torch.neighbours.index import SHORTLIST, Index, nearest
+from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.tree import components
 
 #: Batches of rows double between these sizes, as ever fewer of their rows are new to the map.
@@ -68,39 +71,35 @@ def find_gap(squared: Tensor, shortest: float) -> Gap | None:
 
 def statistics_of(z: Tensor, weights: Tensor) -> Tensor:
     """Return (N, 2 + d) statistics of one row each: weight, squared length and the row."""
-    return torch.cat([torch.ones_like(z[:, :1]), z.square().sum(1, True), z], 1) * weights[:, None]
+    lengths = squared_lengths(z)[:, None]
+    return torch.cat([torch.ones_like(lengths), lengths, z], 1).mul_(weights[:, None])
 
 
 def moments(stats: Tensor) -> tuple[Tensor, Tensor]:
     """Return the nodes' (M, d) means, and their rows' (M,) mean squared distances from them."""
     means = stats[:, 2:] / stats[:, :1]
-    return means, (stats[:, 1] / stats[:, 0] - means.square().sum(1)).clamp(min=0)
+    return means, (stats[:, 1] / stats[:, 0] - squared_lengths(means)).clamp(min=0)
 
 
-def join_groups(stats: Tensor, gap: float, n_new: int | None = None) -> tuple[Tensor, Tensor]:
+def join_groups(stats: Tensor, gap: float, ranks: Ranks) -> Tensor:
     """Join, in parallel rounds, each node to its nearest if their rows lie within the gap.
 
     Args:
-        n_new: The nodes at the start that are not yet known to be apart from all others.
-
-    Returns:
-        The joined statistics, and the (M,) new place of each node.
+        stats, ranks: The nodes, and the processes that all hold them.
     """
-    place = torch.arange(len(stats), device=stats.device)
-    n_new = len(stats) if n_new is None else n_new
+    n_new = len(stats)  # The nodes at the start that are not yet known to be apart from all.
     while n_new and len(stats) > 1:
         means, spreads = moments(stats)
-        found, squared = (part[:, 0] for part in nearest(means, 1, n_new))
+        found, squared = (part[:, 0] for part in nearest(means, 1, n_new, ranks))
         close = squared + spreads[:n_new] + spreads[found] < gap
-        partner = to_host(torch.where(close, found, -1))
+        partner = ranks.read(torch.where(close, found, -1))
         pairs = np.stack([np.arange(n_new), partner], 1)[partner >= 0]
         group = components(len(stats), pairs)
         grown = np.bincount(group) > 1
         # Only a node that has just grown can have come within reach of another.
         order, n_new = np.argsort(np.argsort(~grown, kind="stable")), int(grown.sum())
-        moved = uploaded(order[group], stats)
-        stats, place = group_sum(stats, moved, len(order)), moved[place]
-    return stats, place
+        stats = group_sum(stats, uploaded(order[group], stats), len(order))
+    return ranks.agree(stats)
 
 
 def absorb(stats: Tensor, rows: Rows, gap: float, advance: Callable[[int, int], None]) -> Tensor:
@@ -121,7 +120,7 @@ def absorb(stats: Tensor, rows: Rows, gap: float, advance: Callable[[int, int], 
         if len(z):
             node, inside = _place(z, *moments(stats), gap)
             single = statistics_of(z, weights)
-            new = join_groups(single[~inside & (weights > 0)], gap)[0]
+            new = join_groups(single[~inside & (weights > 0)], gap, Ranks())
             gained = group_sum(single.mul_(inside[:, None]), node, len(stats))
         stats = torch.cat([stats + ranks.sum(gained), ranks.concatenate(new)])
         advance(len(z), len(stats))
@@ -130,12 +129,11 @@ def absorb(stats: Tensor, rows: Rows, gap: float, advance: Callable[[int, int], 
 def _place(z: Tensor, means: Tensor, spreads: Tensor, gap: float) -> tuple[Tensor, Tensor]:
     """Return each row's nearest node, and whether its rows lie within the gap of that row."""
     queries, keys = lift(z), keys_of(means, spreads)
-    needed = (z.square().sum(1) - gap) / 2
+    needed = (squared_lengths(z) - gap) / 2
     if len(means) <= SHORTLIST:
         closeness, node = (part[:, 0] for part in best_keys(queries, keys))
         return node, closeness > needed
-    closeness, node = Index.for_nodes(means).find(queries, keys, lambda best, _: best > needed)
-    doubtful = (closeness <= needed).nonzero()[:, 0]
+    closeness, node, doubtful = Index.for_nodes(means).find(queries, keys, lambda i, _: needed[i])
     if len(doubtful) and len(means) <= _EXHAUSTIVE:
         closeness[doubtful], node[doubtful] = (p[:, 0] for p in best_keys(queries[doubtful], keys))
     return node, closeness > needed
@@ -143,12 +141,12 @@ def _place(z: Tensor, means: Tensor, spreads: Tensor, gap: float) -> tuple[Tenso
 
 def _batches(rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:
     size = _FIRST_BATCH
-    held: list[Tensor] = []
-    for z, weights in rows:
-        held.append(torch.cat([weights[:, None], z], 1))
-        while sum(map(len, held)) >= size:
-            batch, rest = torch.cat(held).tensor_split([size])
-            held, size = [rest], min(2 * size, _LAST_BATCH)
-            yield batch[:, 1:], batch[:, 0]
-    batch = torch.cat(held)
-    yield batch[:, 1:], batch[:, 0]
+    held: list[tuple[Tensor, Tensor]] = []
+    for chunk in rows:
+        held.append(chunk)
+        while sum(len(z) for z, _ in held) >= size:
+            z, weights = map(torch.cat, zip(*held, strict=True)) if held[1:] else held[0]
+            yield z[:size], weights[:size]
+            held, size = [(z[size:], weights[size:])], min(2 * size, _LAST_BATCH)
+    z, weights = map(torch.cat, zip(*held, strict=True))
+    yield z, weights

@@ -16,6 +16,7 @@ from smlsom_torch.auto.levels import Rung
 from smlsom_torch.auto.linking import first_nodes
 from smlsom_torch.auto.moving import move
 from smlsom_torch.neighbours.graph import Graph, renumbered
+from smlsom_torch.neighbours.index import Neighbours
 from smlsom_torch.settings import Settings
 
 
@@ -24,14 +25,13 @@ class Hierarchy:
     """The clusters of N points at every granularity.
 
     Attributes:
-        node, neighbours: The (N,) first node of each point, and its (N, k) nearest points.
+        node: (N,) the first node of each point.
         graph, tree: The first nodes' links, and the order in which they join.
         rungs, chosen: The ladder, finest first, and the rung that is the answer.
         n_clusters, levels: The cut of the tree that is the answer, and all those worth a look.
     """
 
     node: np.ndarray
-    neighbours: Tensor
     graph: Graph
     tree: np.ndarray
     rungs: list[Rung]
@@ -41,7 +41,11 @@ class Hierarchy:
 
 
 def build_hierarchy(
-    points: Tensor, settings: Settings, generator: torch.Generator, rows: Tensor | None = None
+    points: Tensor,
+    neighbours: Neighbours,
+    settings: Settings,
+    generator: torch.Generator,
+    rows: Tensor | None = None,
 ) -> Hierarchy:
     """Shrink the map of at least two (N, d) points, in random order.
 
@@ -49,10 +53,8 @@ def build_hierarchy(
         rows: The rows that the points stand for, before whitening. Those first gather into nodes.
             Without them, the points are nodes already.
     """
-    k, fewest = constants.NEIGHBOURS, 2 * settings.least
-    if rows is None:
-        k, fewest = constants.GATHERING_LINKS, len(points)
-    node, graph, neighbours = first_nodes(points, k, generator, fewest)
+    fewest = len(points) if rows is None else 2 * settings.least
+    node, graph = first_nodes(points, neighbours, generator, fewest)
     random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
     stats, probes = _statistics(points, node), points[: constants.PROBES].cpu()
 
@@ -82,7 +84,7 @@ def build_hierarchy(
     partitions = ladder.nested(graph, offered, anchor, random)
     sizes = tuple(int(partition.max()) + 1 for partition in partitions)
     tree = ladder.nested_tree(graph, partitions)
-    return Hierarchy(node, neighbours, graph, tree, rungs, rungs[chosen], sizes[anchor], sizes)
+    return Hierarchy(node, graph, tree, rungs, rungs[chosen], sizes[anchor], sizes)
 
 
 def _statistics(points: Tensor, group: np.ndarray) -> Tensor:

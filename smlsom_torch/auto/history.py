@@ -11,7 +11,7 @@ from torch import Tensor
 
 from smlsom_torch.auto.linking import directions
 from smlsom_torch.auto.survey import Survey
-from smlsom_torch.neighbours.index import best_keys, keys_of, lift
+from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.projection import Projection
 from smlsom_torch.som.draft import Draft, Snapshot
 

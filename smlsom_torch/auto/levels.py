@@ -12,8 +12,9 @@ from torch import Tensor
 
 from smlsom_torch._numerics import group_sum
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.groups import moments
 from smlsom_torch.neighbours.graph import Graph
-from smlsom_torch.neighbours.index import best_keys, keys_of, lift
+from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.prepare.scaling import COMPANIONS
 
 
@@ -54,8 +55,7 @@ def measure(
         probes, node: (P, d) rows, and their (P,) nodes.
     """
     sums = group_sum(stats, torch.from_numpy(group), len(groups))
-    count, means = sums[:, 0], sums[:, 2:] / sums[:, :1]
-    variance = (sums[:, 1] / count - means.square().sum(1)).clamp(min=0)
+    count, (means, variance) = sums[:, 0], moments(sums)
     own, silhouette = torch.from_numpy(group[node]), 0.0
     if len(groups) > 1:
         closeness, found = best_keys(lift(probes), keys_of(means, variance), 2)

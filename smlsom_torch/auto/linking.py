@@ -12,7 +12,8 @@ from torch.nn.functional import normalize
 from smlsom_torch._numerics import blocks, group_sum, to_host, uploaded
 from smlsom_torch.auto import constants
 from smlsom_torch.neighbours.graph import Graph, renumbered
-from smlsom_torch.neighbours.index import lift, nearest
+from smlsom_torch.neighbours.index import Neighbours
+from smlsom_torch.neighbours.products import lift
 
 
 def learn_metric(z: Tensor, near: Tensor) -> Tensor:
@@ -104,14 +105,14 @@ def gather_rows(
 
 
 def first_nodes(
-    points: Tensor, k: int, generator: torch.Generator, fewest: int
-) -> tuple[np.ndarray, Graph, Tensor]:
-    """Link each point to its ``k`` nearest, and gather them into at least ``fewest`` nodes.
+    points: Tensor, neighbours: Neighbours, generator: torch.Generator, fewest: int
+) -> tuple[np.ndarray, Graph]:
+    """Link each point to its neighbours, and gather them into at least ``fewest`` nodes.
 
     Returns:
-        The (N,) node of each point, the nodes' graph, and the points' (N, k) neighbours.
+        The (N,) node of each point, and the nodes' graph.
     """
-    n, (found, squared) = len(points), nearest(points, min(k, len(points) - 1))
+    n, (found, squared) = len(points), neighbours
     weights = link_weights(found, squared, points.shape[1])
     degree = weights.sum(1) + group_sum(weights.flatten(), found.flatten(), n)
     # Between a row's degree, which favours hubs, and counting every row alike.
@@ -137,4 +138,4 @@ def first_nodes(
     ).cpu()
     ends = node.repeat(found.shape[1]), node[to_host(found).ravel()]
     weight, volumes = to_host(weights).ravel().astype(float), sums[:, -1].double().numpy()
-    return node, Graph.of(*ends, weight + 1e-30, volumes, sums[:, :-1] / sums[:, -1:]), found
+    return node, Graph.of(*ends, weight + 1e-30, volumes, sums[:, :-1] / sums[:, -1:])

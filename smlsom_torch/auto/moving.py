@@ -6,7 +6,7 @@ import numpy as np
 
 from smlsom_torch.auto import constants
 from smlsom_torch.neighbours.graph import Graph, best_of_each, renumbered, sum_by_code
-from smlsom_torch.neighbours.index import keys_of, lift
+from smlsom_torch.neighbours.products import keys_of, lift
 
 
 def move(

@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._numerics import group_sum, to_host
-from smlsom_torch.auto import groups
+from smlsom_torch.auto import constants, groups
 from smlsom_torch.auto.hierarchy import build_hierarchy
 from smlsom_torch.auto.linking import directions
 from smlsom_torch.auto.survey import Survey
 from smlsom_torch.families import COVARIANCES, Family, TiedGaussian
+from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.projection import Projection
 from smlsom_torch.settings import Settings
 from smlsom_torch.som.assignment import given, statistics
 from smlsom_torch.som.draft import Draft
+from smlsom_torch.som.run import Run
 
 
 def draft_of_survey(survey: Survey, node: Tensor, prepared: Prepared, settings: Settings) -> Draft:
@@ -52,28 +54,28 @@ def draft_of_survey(survey: Survey, node: Tensor, prepared: Prepared, settings: 
     return draft if occupied.all() else draft.keeping(occupied)
 
 
-def draft_of_groups(
-    stats: Tensor,
-    gap: float,
-    projection: Projection,
-    settings: Settings,
-    generator: torch.Generator,
-) -> Draft:
+def draft_of_groups(stats: Tensor, gap: float, projection: Projection, run: Run) -> Draft:
     """Make each tight group a node and a cluster, and find the order in which they would join."""
-    stats = stats[torch.randperm(len(stats), generator=generator).to(stats.device)]
+    ranks, settings = run.rows.ranks, run.settings
+    stats = stats[ranks.agree(torch.randperm(len(stats), generator=run.generator)).to(stats.device)]
     (means, spreads), size = groups.moments(stats), len(stats)
     identity = torch.eye(means.shape[1], dtype=means.dtype, device=means.device)
     # Were every row alone, a group's spread could only be told from the gap.
     variance = _variance(stats, float(stats[:, 0].sum())).clamp(min=gap / 50 / means.shape[1])
     shares = (stats[:, 0] / stats[:, 0].sum()).log()
     links = tree = np.empty((0, 2), dtype=np.int64)
-    n_clusters, levels = size, (size,)
+    n_clusters = size
+    levels: tuple[int, ...] = (size,)
     if size > 1:
         points = directions(means - means.mean(0))
-        hierarchy = build_hierarchy(points, settings, generator)
-        links, tree = hierarchy.graph.strongest_links(), hierarchy.tree
-        n_clusters = size if size <= settings.most else hierarchy.n_clusters
-        levels = (size, *hierarchy.levels)  # type: ignore[assignment]
+        neighbours = nearest(points, min(constants.GATHERING_LINKS, size - 1), ranks=ranks)
+
+        def join() -> tuple[np.ndarray, np.ndarray, int, tuple[int, ...]]:
+            found = build_hierarchy(points, neighbours, settings, run.generator)
+            return found.graph.strongest_links(), found.tree, found.n_clusters, found.levels
+
+        links, tree, chosen, coarser = ranks.from_first(join, stats.device)
+        n_clusters, levels = size if size <= settings.most else chosen, (size, *coarser)
     family = _tied(means, identity, variance)
     return Draft(projection, family, shares, links, tree, n_clusters, levels, None, gap, spreads)
 

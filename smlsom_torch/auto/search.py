@@ -6,9 +6,7 @@ join into clusters along their links. If those are plain clouds, it goes on to o
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -16,7 +14,6 @@ from torch import Tensor
 from smlsom_torch.auto import clouds, constants, groups, history
 from smlsom_torch.auto.nodes import draft_of_groups, draft_of_survey
 from smlsom_torch.auto.survey import (
-    Groups,
     find_groups,
     probe,
     shuffled_distinct,
@@ -47,14 +44,12 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     if len(z) == 1:
         return clouds.mix(run, settings, prepared).draft, prepared
     is_flat = spans_few_dimensions(z, rows.source.shape[1])
-    probed = cache(partial(probe, z))  # Only the first rank asks.
+    probed = probe(z, ranks)
     # In few dimensions, chance alone leaves gaps among the lengths of links.
     if not is_flat and (draft := _tight_groups(run, sample, prepared, z, probed)):
         return draft, prepared
 
-    survey = ranks.from_first(
-        lambda: survey_rows(z, probed(), is_flat, settings, run.generator), rows.device
-    )
+    survey = survey_rows(z, probed, is_flat, settings, run.generator, ranks)
     for snapshot in history.rung_snapshots(survey, prepared.projection):
         run.progress.cycle(snapshot)
     mine = place.split([len(part) for part in parts])[ranks.rank]
@@ -75,22 +70,19 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
 
 def conclude_groups(run: Run, stats: Tensor, gap: float, projection: Projection) -> Draft:
     """Make the map of tight groups, the same on every rank, and record it as a cycle."""
-    drafting = partial(draft_of_groups, stats, gap, projection, run.settings, run.generator)
-    draft = run.rows.ranks.from_first(drafting, run.rows.device)
+    draft = draft_of_groups(stats, gap, projection, run)
     run.progress.cycle(history.groups_snapshot(draft, run.rows.count))
     return draft
 
 
 def _tight_groups(
-    run: Run, sample: Rows, prepared: Prepared, z: Tensor, probed: Callable[[], Neighbours]
+    run: Run, sample: Rows, prepared: Prepared, z: Tensor, probed: Neighbours
 ) -> Draft | None:
     """Seek tight groups among the distinct sampled rows, and extend them to all rows."""
     rows, settings = run.rows, run.settings
     if settings.covariance_type or settings.map_size:
         return None
-    found: Groups | None = rows.ranks.from_first(
-        lambda: find_groups(z, probed(), sample.count / rows.count, prepared.noise), rows.device
-    )
+    found = find_groups(z, probed, sample.count / rows.count, prepared.noise, rows.ranks)
     if found is None:
         return None
     stats, gap = found.stats, found.gap
@@ -101,7 +93,7 @@ def _tight_groups(
         )
         passed = groups.absorb(stats, projected, gap, run.progress.passing(rows, "grouping"))
         passed[: len(stats)] -= stats * (1 - 1e-3)  # The sample has passed twice.
-        stats = rows.ranks.from_first(lambda: groups.join_groups(passed, gap)[0], rows.device)
+        stats = groups.join_groups(passed, gap, rows.ranks)
         n_alone = rows.ranks.read((groups.moments(stats)[1] < gap / 100).sum())
         if 1 - n_alone / rows.count < found.least_coverage:
             return None

@@ -14,8 +14,10 @@ from smlsom_torch.auto import constants, groups
 from smlsom_torch.auto.hierarchy import Hierarchy, build_hierarchy
 from smlsom_torch.auto.linking import directions, learn_metric
 from smlsom_torch.auto.shape import have_parts
+from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.copies import distinct_rows
-from smlsom_torch.neighbours.index import Neighbours, best_keys, keys_of, lift, nearest
+from smlsom_torch.neighbours.index import Neighbours, nearest
+from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.settings import Settings
 from smlsom_torch.tree import cut_tree
 
@@ -77,13 +79,13 @@ def spans_few_dimensions(z: Tensor, n_columns: int) -> bool:
     return n_columns <= few or z.shape[1] <= min(few, len(z) // 4)
 
 
-def probe(z: Tensor) -> Neighbours:
+def probe(z: Tensor, ranks: Ranks) -> Neighbours:
     """Find many neighbours of a few of the distinct rows."""
-    return nearest(z, min(constants.GAP_NEIGHBOURS, len(z) - 1), constants.SEARCHED_PROBES)
+    return nearest(z, min(constants.GAP_NEIGHBOURS, len(z) - 1), constants.SEARCHED_PROBES, ranks)
 
 
 def find_groups(
-    z: Tensor, probed: Neighbours, sampled_share: float, noise: Tensor | None
+    z: Tensor, probed: Neighbours, sampled_share: float, noise: Tensor | None, ranks: Ranks
 ) -> Groups | None:
     """Return the tight groups of distinct rows, if they are what matters about them.
 
@@ -92,33 +94,58 @@ def find_groups(
     """
     # Rows on a grid, such as integers, have gaps between its own steps.
     steps = 0.0 if noise is None else math.pi * float(noise.sum())
-    if not (gap := groups.find_gap(probed.squared, steps)):
+    if not (gap := ranks.from_first(lambda: groups.find_gap(probed.squared, steps), z.device)):
         return None
     # A sample separates most rows from their companions.
     coverage = 1 - (1 - gap.coverage) ** (1 / sampled_share)
     if coverage < 0.1:
         return None
-    stats = groups.join_groups(groups.statistics_of(z, torch.ones_like(z[:, 0])), gap.length)[0]
+    stats = groups.join_groups(groups.statistics_of(z, torch.ones_like(z[:, 0])), gap.length, ranks)
     if len(stats) ** 2 < len(z) and not gap.is_clear:
         return None  # A valley between a few large groups marks one level among several.
     means, spreads = groups.moments(stats)
-    chained = float(stats[:, 0] @ (2 * spreads > gap.length).to(stats.dtype)) > len(z) / 10
+    if ranks.read(stats[:, 0] @ (2 * spreads > gap.length).to(stats.dtype)) > len(z) / 10:
+        return None  # The groups are chains, whose ends lie further apart than the gap.
     # Some duplicates in a corpus of topics do not make it a list of records.
     whole = torch.zeros(len(means), dtype=torch.int64, device=z.device)
-    least = 0.5 if have_parts(means.flip(0), whole, 1) else 0.1
-    return None if chained or coverage < least else Groups(gap.length, stats, least)
+    least = 0.5 if ranks.from_first(lambda: have_parts(means.flip(0), whole, 1), z.device) else 0.1
+    return None if coverage < least else Groups(gap.length, stats, least)
 
 
 def survey_rows(
-    z: Tensor, probed: Neighbours, is_flat: bool, settings: Settings, generator: torch.Generator
+    z: Tensor,
+    probed: Neighbours,
+    is_flat: bool,
+    settings: Settings,
+    generator: torch.Generator,
+    ranks: Ranks,
 ) -> Survey:
-    """Shrink the map of the distinct rows to nodes that are fine enough for its levels."""
+    """Shrink the map of the distinct rows to nodes that are fine enough for its levels.
+
+    All ranks search for the rows' neighbours. The first does the rest.
+    """
     centre = z.mean(0)
     whitener = learn_metric(z - centre, probed.found)
-    whitened = (z - centre) @ whitener.T
-    points = directions(whitened)
-    hierarchy = build_hierarchy(points, settings, generator, z)
+    points = directions((z - centre) @ whitener.T)
+    neighbours = nearest(points, min(constants.NEIGHBOURS, len(z) - 1), ranks=ranks)
 
+    def survey() -> Survey:
+        hierarchy = build_hierarchy(points, neighbours, settings, generator, z)
+        return _survey(z, hierarchy, neighbours.found, whitener, centre, is_flat, settings)
+
+    return ranks.from_first(survey, z.device)
+
+
+def _survey(
+    z: Tensor,
+    hierarchy: Hierarchy,
+    neighbours: Tensor,
+    whitener: Tensor,
+    centre: Tensor,
+    is_flat: bool,
+    settings: Settings,
+) -> Survey:
+    whitened = (z - centre) @ whitener.T
     size = _count_nodes(hierarchy, len(z), z.shape[1], settings)
     coarse = cut_tree(hierarchy.tree, size)
     tree = coarse[hierarchy.tree[len(hierarchy.graph) - size :]]
@@ -127,7 +154,7 @@ def survey_rows(
     n_clusters, chosen = min(hierarchy.n_clusters, size), hierarchy.chosen
     cluster = uploaded(cut_tree(tree, n_clusters), z)[node]
     # A row's very nearest are often its paraphrases, so large clusters are asked for more.
-    close = hierarchy.neighbours[:, : max(constants.METRIC_NEIGHBOURS, len(z) // n_clusters // 10)]
+    close = neighbours[:, : max(constants.METRIC_NEIGHBOURS, len(z) // n_clusters // 10)]
     agreement = float((cluster[close] == cluster[:, None]).to(z.dtype).mean())
     # The pieces of one cloud have a silhouette of about 2 / d.
     is_distinct = chosen.is_separated or (

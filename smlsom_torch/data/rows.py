@@ -39,6 +39,7 @@ class Rows:
         keep_sparse: If the source is sparse, chunks are coalesced COO tensors on the device,
             sized by their stored entries. ``transform`` then receives those.
         stored_alike: Whether all ranks hold their rows in one type and kind of place.
+        chunk_factor: How many times as large as usual a chunk is.
     """
 
     source: Source
@@ -50,6 +51,7 @@ class Rows:
     magnitude: float = 0.0
     keep_sparse: bool = False
     stored_alike: bool = True
+    chunk_factor: int = 1
 
     def __len__(self) -> int:
         return self.source.shape[0]
@@ -59,7 +61,7 @@ class Rows:
         source, start = self.source, 0
         sparse = self.keep_sparse and source.sparse
         read = source.sparse_chunks if sparse else source.chunks
-        for x in read(rows_within(CHUNK, 1, self.device)):
+        for x in read(self.chunk_factor * rows_within(CHUNK, 1, self.device)):
             yield self._upload(x), self._device_weights[start : start + len(x)]
             start += len(x)
         if not start:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto.constants import MOST_LEVELS
+from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.neighbours.index import SHORTLIST, Index, nearest
@@ -19,7 +20,7 @@ from smlsom_torch.som.em import refine
 
 #: A row is clearly a node's within this share of the squared distance to the next node. A row of
 #: that other node would lie further than all of it, as its own noise points elsewhere.
-_CLEARANCE = 0.7
+_CLEARANCE = 0.9
 
 
 def refined(draft: Draft, prepared: Prepared, settings: Settings) -> Draft:
@@ -72,7 +73,7 @@ def build(draft: Draft, rows: Rows, n_rows: float) -> ClusterMap:
         model.gap = torch.tensor([draft.gap, n_rows], dtype=rows.dtype)
         model.spreads = draft.spreads
         if len(draft) > SHORTLIST:
-            _add_index(model)
+            _add_index(model, rows.ranks)
     for module in model.modules():
         for name, buffer in module._buffers.items():
             assert buffer is not None
@@ -91,11 +92,11 @@ def _tree_and_levels(draft: Draft) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(draft.tree), torch.tensor(levels)
 
 
-def _add_index(model: ClusterMap) -> None:
+def _add_index(model: ClusterMap, ranks: Ranks) -> None:
     means = model.family.get_buffer("mean") @ model.family.get_buffer("whitener").T
     index = Index.for_nodes(means)
     model.cells, model.shortlists = index.cells, index.shortlists.int()
-    model.clearance = _CLEARANCE * nearest(means, 1)[1][:, 0]
+    model.clearance = _CLEARANCE * nearest(means, 1, ranks=ranks).squared[:, 0]
 
 
 def _placed(buffer: Tensor, device: torch.device) -> Tensor:

@@ -88,7 +88,7 @@ def _extend_groups(batch: Rows, settings: Settings, seed: int, previous: Cluster
         keep_sparse = batch.source.sparse and projection.takes_sparse()
         projected = replace(batch, transform=projection, keep_sparse=keep_sparse)
         grown = groups.absorb(stats, projected, gap, run.progress.passing(batch, "grouping"))
-        stats = batch.ranks.from_first(lambda: groups.join_groups(grown, gap)[0], batch.device)
+        stats = groups.join_groups(grown, gap, batch.ranks)
         total = stats[:, 0].sum(dtype=batch.wide)
         # The nodes' spread is estimated as if the weights' mean were one.
         draft = conclude_groups(run, stats * (n_rows / total), gap, projection)

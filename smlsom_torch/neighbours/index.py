@@ -6,21 +6,20 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from smlsom_torch._numerics import BLOCK, blocks, group_sum, group_tiles, rows_within
+from smlsom_torch._rows import squared_lengths
+from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
 
 #: The fewest points that a query of :func:`nearest` is measured against.
 SHORTLIST = 2048
 #: The queries of one cell that are scored together.
 _TILE = 64
-#: The most cells in which a node is sought. The first holds six in seven, and five nearly all.
-_PROBED = 5
-#: Up to this many of a line's largest values are quickest found one after another.
-_ONE_BY_ONE = 8
+#: A node is sought in the nearest cell, which holds six in seven, and then in these further ones.
+_FURTHER_CELLS = slice(1, 2), slice(2, 6)
 
 
 class Index(NamedTuple):
@@ -55,45 +54,61 @@ class Index(NamedTuple):
         """Index nodes, whose rows lie close to them, so that short lists find most."""
         return cls.of(means, min(len(means), 5 * math.isqrt(len(means))))
 
-    def search(self, queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
-        """Approximate :func:`best_keys` for :func:`lift`-ed queries."""
-        cell = best_keys(queries, keys_of(self.cells))[1][:, 0]
-        return (self._by_cell if queries.is_cpu else self._by_tile)(queries, keys, cell, k)
-
-    def find(
-        self, queries: Tensor, keys: Tensor, is_sure: Callable[[Tensor, Tensor], Tensor]
+    def search(
+        self, queries: Tensor, keys: Tensor, k: int = 1, further: slice = slice(0, 1)
     ) -> tuple[Tensor, Tensor]:
-        """Return each query's (Q,) best product and key, trying more cells while in doubt.
+        """Approximate :func:`best_keys` for :func:`lift`-ed queries.
 
         Args:
-            is_sure: Tells from those two which queries need look no further.
+            further: Which of each query's cells, nearest first, give ``k`` answers each.
+        """
+        cells = best_keys(queries, keys_of(self.cells), further.stop)[1][:, further]
+        if cells.shape[1] > 1:
+            queries = queries.repeat_interleave(cells.shape[1], 0)
+        within = self._by_cell if queries.is_cpu else self._by_tile
+        values, found = within(queries, keys, cells.flatten(), k)
+        return values.view(len(cells), -1), found.view(len(cells), -1)
+
+    def find(
+        self, queries: Tensor, keys: Tensor, needed: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Seek each query's best key, in more cells for as long as its product is too low.
+
+        Args:
+            needed: Gives the product that settles the matter, for some queries and their keys.
+
+        Returns:
+            The (Q,) products and keys, and the positions of the queries that are still in doubt.
         """
         best, found = (part[:, 0] for part in self.search(queries, keys))
-        doubtful = is_sure(best, found).logical_not_().nonzero()[:, 0]
-        if len(doubtful):
-            asking = queries[doubtful]
-            cells = best_keys(asking, keys_of(self.cells), min(_PROBED, len(self.cells)))[1][:, 1:]
-            values, places = (self._by_cell if queries.is_cpu else self._by_tile)(
-                asking.repeat_interleave(cells.shape[1], 0), keys, cells.flatten(), 1
-            )
-            values = torch.cat([best[doubtful, None], values.view(cells.shape)], 1)
-            places = torch.cat([found[doubtful, None], places.view(cells.shape)], 1)
-            best[doubtful], which = values.max(1)
-            found[doubtful] = places.gather(1, which[:, None])[:, 0]
-        return best, found
+
+        def unsettled(asked: Tensor) -> Tensor:
+            return asked[best[asked] <= needed(asked, found[asked])]
+
+        doubtful = unsettled(torch.arange(len(queries), device=queries.device))
+        for further in _FURTHER_CELLS:
+            if len(doubtful):
+                values, places = self.search(queries[doubtful], keys, 1, further)
+                places = torch.cat([found[doubtful, None], places], 1)
+                best[doubtful], which = torch.cat([best[doubtful, None], values], 1).max(1)
+                found[doubtful] = places.gather(1, which[:, None])[:, 0]
+                doubtful = unsettled(doubtful)
+        return best, found, doubtful
 
     def _by_cell(
         self, queries: Tensor, keys: Tensor, cell: Tensor, k: int
     ) -> tuple[Tensor, Tensor]:
         """Make one product for each cell. On a CPU that costs less than padding does."""
-        values, found = queries.new_empty(len(cell), k), cell.new_empty(len(cell), k)
-        members = cell.argsort(stable=True).split(cell.bincount(minlength=len(self.cells)).tolist())
-        for member, shortlist in zip(members, self.shortlists, strict=True):
-            if len(member):
-                asking, asked = queries.index_select(0, member), keys.index_select(0, shortlist)
-                best, places = best_keys(asking, asked, k)
-                values[member], found[member] = best, shortlist[places]
-        return values, found
+        order = cell.argsort(stable=True)
+        members = order.split(cell.bincount(minlength=len(self.cells)).tolist())
+        answers = [
+            best_keys(queries.index_select(0, member), keys.index_select(0, shortlist), k)
+            for member, shortlist in zip(members, self.shortlists, strict=True)
+            if len(member)
+        ]
+        values, places = (torch.cat(parts) for parts in zip(*answers, strict=True))
+        values[order], places[order] = values.clone(), places.clone()
+        return values, self.shortlists[cell[:, None], places]
 
     def _by_tile(
         self, queries: Tensor, keys: Tensor, cell: Tensor, k: int
@@ -119,72 +134,27 @@ class Neighbours(NamedTuple):
     squared: Tensor
 
 
-def nearest(points: Tensor, k: int, n_queries: int | None = None) -> Neighbours:
-    """Find the ``k`` nearest other points of each of the first ``n_queries``, or of all."""
-    queries, keys = points[:n_queries], keys_of(points)
-    length = max(SHORTLIST, 16 * math.isqrt(len(points)))
+def nearest(
+    points: Tensor, k: int, n_queries: int | None = None, ranks: Ranks | None = None
+) -> Neighbours:
+    """Find the ``k`` nearest other points of each of the first ``n_queries``, or of all.
+
+    Args:
+        ranks: Processes that hold the same points. They share the work, and get the same bits.
+    """
+    ranks, keys, n_asked = ranks or Ranks(), keys_of(points), len(points[:n_queries])
+    start, stop = (n_asked * (ranks.rank + end) // ranks.size for end in (0, 1))
+    queries, length = points[start:stop], max(SHORTLIST, 16 * math.isqrt(len(points)))
     # An index costs about as much to build as so many exact searches.
     few = max(10 * math.isqrt(len(points)), 16 * rows_within(BLOCK, len(keys), keys.device))
-    if len(points) <= 3 * length or len(queries) <= few:
+    if len(points) <= 3 * length or n_asked <= few:
         closeness, found = best_keys(lift(queries), keys, k + 1)
     else:
         closeness, found = Index.of(points, length).search(lift(queries), keys, k + 1)
     # Rounding can put a point behind its near copy, so it is sought rather than taken as first.
-    itself = found == torch.arange(len(found), device=found.device)[:, None]
+    itself = found == torch.arange(start, stop, device=found.device)[:, None]
     passed = itself.cumsum(1)[:, :-1] > 0
     found = torch.where(passed, found[:, 1:], found[:, :-1])
     closeness = torch.where(passed, closeness[:, 1:], closeness[:, :-1])
-    return Neighbours(found, (queries.square().sum(1, keepdim=True) - 2 * closeness).clamp_(min=0))
-
-
-def lift(queries: Tensor) -> Tensor:
-    """Append a column of ones, for the product with :func:`keys_of`."""
-    return pad(queries, (0, 1), value=1.0)
-
-
-def keys_of(points: Tensor, handicaps: Tensor | float = 0.0) -> Tensor:
-    """Return keys whose product with (q, 1) is (|q|² − |q − p|² − handicap) / 2."""
-    return torch.cat([points, (points.square().sum(1) + handicaps)[:, None] / -2], 1)
-
-
-def best_keys(queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
-    """Return the (Q, k) largest products of each query with any key, and their positions."""
-    parts = queries.split(max(128, rows_within(BLOCK, len(keys), keys.device)))
-    if len(parts) == 1:
-        return largest_along(queries @ keys.T, k)
-    values, places = zip(*(largest_along(part @ keys.T, k) for part in parts), strict=True)
-    return torch.cat(values), torch.cat(places)
-
-
-def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Find the ``k`` largest of each line, at a fraction of the cost of ``topk`` on a CPU.
-
-    Many are found by dealing the values into bins, of which only the ``k`` best compete.
-    """
-    if not values.is_cpu or values.element_size() < 4 or values.stride(1) > 1:
-        return values.topk(k, 1) if k > 1 else values.max(1, keepdim=True)
-    if k <= _ONE_BY_ONE:
-        return _largest_one_by_one(values, k)
-    width = values.shape[1]
-    n_bins = 32 * -(-math.isqrt(width * k) // 32)  # Whole vectors of the processor.
-    depth = width // n_bins
-    if depth < 4:
-        return values.topk(k, 1)
-    peaks = values[:, : depth * n_bins].unflatten(1, (depth, n_bins)).amax(1)
-    bins = peaks.topk(k, 1, sorted=False).indices
-    places = (bins[:, None] + n_bins * torch.arange(depth)[:, None]).flatten(1)
-    places = torch.cat([places, torch.arange(depth * n_bins, width).expand(len(values), -1)], 1)
-    best, chosen = values.gather(1, places).topk(k, 1)
-    return best, places.gather(1, chosen)
-
-
-def _largest_one_by_one(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Use NumPy's ``argmax``, which unlike torch's is vectorised. ``values`` ends as it began."""
-    table, lines = values.numpy(), np.arange(len(values))
-    best, places = np.empty((len(table), k), table.dtype), np.empty((len(table), k), np.int64)
-    for rank in range(k):
-        places[:, rank] = place = table.argmax(1)
-        best[:, rank], table[lines, place] = table[lines, place], -np.inf
-    for rank in reversed(range(k)):
-        table[lines, places[:, rank]] = best[:, rank]
-    return torch.from_numpy(best), torch.from_numpy(places)
+    squared = (squared_lengths(queries)[:, None] - 2 * closeness).clamp_(min=0)
+    return Neighbours(ranks.concatenate(found), ranks.concatenate(squared))

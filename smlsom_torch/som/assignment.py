@@ -13,7 +13,7 @@ from smlsom_torch._numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.families.reassignment import Share
-from smlsom_torch.neighbours.index import largest_along
+from smlsom_torch.neighbours.products import largest_along
 
 T = TypeVar("T")
 

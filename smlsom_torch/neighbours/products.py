@@ -1,0 +1,71 @@
+"""Exact search by matrix products, and the largest values of their lines."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from smlsom_torch._numerics import BLOCK, rows_within
+from smlsom_torch._rows import squared_lengths
+
+#: Up to this many of a line's largest values are quickest found one after another.
+_ONE_BY_ONE = 8
+
+
+def lift(queries: Tensor) -> Tensor:
+    """Append a column of ones, for the product with :func:`keys_of`."""
+    return pad(queries, (0, 1), value=1.0)
+
+
+def keys_of(points: Tensor, handicaps: Tensor | float = 0.0) -> Tensor:
+    """Return keys whose product with (q, 1) is (|q|² − |q − p|² − handicap) / 2."""
+    return torch.cat([points, (squared_lengths(points) + handicaps)[:, None] / -2], 1)
+
+
+def best_keys(queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
+    """Return the (Q, k) largest products of each query with any key, and their positions."""
+    parts = queries.split(max(128, rows_within(BLOCK, len(keys), keys.device)))
+    if len(parts) == 1:
+        return largest_along(queries @ keys.T, k)
+    table = queries.new_empty(len(parts[0]), len(keys))  # Fresh pages cost as much as a product.
+    products = (torch.mm(part, keys.T, out=table[: len(part)]) for part in parts)
+    values, places = zip(*(largest_along(product, k) for product in products), strict=True)
+    return torch.cat(values), torch.cat(places)
+
+
+def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Find the ``k`` largest of each line, at a fraction of the cost of ``topk`` on a CPU.
+
+    Many are found by dealing the values into bins, of which only the ``k`` best compete.
+    """
+    if not values.is_cpu or values.element_size() < 4 or values.stride(1) > 1:
+        return values.topk(k, 1) if k > 1 else values.max(1, keepdim=True)
+    if k <= _ONE_BY_ONE:
+        return _largest_one_by_one(values, k)
+    width = values.shape[1]
+    n_bins = 32 * -(-math.isqrt(width * k) // 32)  # Whole vectors of the processor.
+    depth = width // n_bins
+    if depth < 4:
+        return values.topk(k, 1)
+    peaks = values[:, : depth * n_bins].unflatten(1, (depth, n_bins)).amax(1)
+    bins = peaks.topk(k, 1, sorted=False).indices
+    places = (bins[:, None] + n_bins * torch.arange(depth)[:, None]).flatten(1)
+    places = torch.cat([places, torch.arange(depth * n_bins, width).expand(len(values), -1)], 1)
+    best, chosen = values.gather(1, places).topk(k, 1)
+    return best, places.gather(1, chosen)
+
+
+def _largest_one_by_one(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Use NumPy's ``argmax``, which unlike torch's is vectorised. ``values`` ends as it began."""
+    table, lines = values.numpy(), np.arange(len(values))
+    best, places = np.empty((len(table), k), table.dtype), np.empty((len(table), k), np.int64)
+    for rank in range(k):
+        places[:, rank] = place = table.argmax(1)
+        best[:, rank], table[lines, place] = table[lines, place], -np.inf
+    for rank in reversed(range(k)):
+        table[lines, places[:, rank]] = best[:, rank]
+    return torch.from_numpy(best), torch.from_numpy(places)
