@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits, make_circles, make_moons
 
 from benchmarks.sets import identities
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.auto import constants
+from smlsom_torch.auto import constants, groups
 
 each_seed = pytest.mark.parametrize("seed", range(3))
 
@@ -148,6 +148,16 @@ def test_coarse_cuts_are_as_balanced_as_k_means_makes_them(fit):
     for k in (3, 5):
         theirs = KMeans(k, n_init=3, random_state=0).fit_predict(x)
         assert ari(y, model.cut(k)) > ari(y, theirs) - 0.05
+
+
+def test_a_sample_that_parts_loose_companions_is_not_taken_for_one_cloud(fit, monkeypatch):
+    rng, y = np.random.default_rng(0), np.arange(4000) // 4
+    x = rng.normal(size=(1000, 96))[y] + rng.uniform(0.6, 1.3, (4000, 1)) * rng.normal(
+        size=(4000, 96)
+    )
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(groups, "find_gap", lambda *_: None)
+    assert ari(y, fit(x).labels_) > 0.8
 
 
 def test_a_sample_too_small_for_its_clusters_grows_or_else_warns(fit, monkeypatch):

@@ -1,5 +1,8 @@
 """Lattices, trees, grouped sums and neighbours, against SciPy and brute force."""
 
+import tracemalloc
+from itertools import islice
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +12,8 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import pdist, squareform
 
 from smlsom_torch._numerics import group_outer
+from smlsom_torch.auto.ladder import climb
+from smlsom_torch.auto.linking import first_nodes
 from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.neighbours.copies import distinct_rows
 from smlsom_torch.neighbours.graph import Graph
@@ -98,6 +103,16 @@ def test_a_contracted_graph_equals_the_product_of_dense_tables(n_links):
     np.testing.assert_allclose(ours, member.T @ (table + table.T) @ member * (1 - np.eye(25)))
     shares = member.T * volume / (volume @ member)[:, None]
     np.testing.assert_allclose(graph.means, shares @ means.numpy(), atol=1e-6)
+
+
+def test_the_ladder_needs_no_table_of_nodes_by_groups():
+    points = torch.randn(5000, 16, generator=torch.Generator().manual_seed(0))
+    graph = first_nodes(points, nearest(points, 4), torch.Generator(), len(points))[1]
+    tracemalloc.start()
+    list(islice(climb(graph, 1, np.random.default_rng(0)), 6))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000 * len(points)
 
 
 def test_components_equal_scipys():

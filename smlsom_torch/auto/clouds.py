@@ -92,7 +92,7 @@ def stands(mixed: Mixed, survey: Survey, rows: Rows, mine: Tensor, settings: Set
             return True
         sizeable = hierarchy.n_clusters - hierarchy.chosen.n_strays
         return draft.n_clusters >= sizeable and mixed.dispersion < constants.GAUSSIAN_MISFIT
-    is_apart = hierarchy.chosen.leakage < 10 * constants.SEPARATED
+    is_apart = hierarchy.chosen.leakage < constants.NECK
     if not are_tiles(draft, rows, len(hierarchy.node), constants.ERRORS[is_apart]):
         return True
     # Tiles are still the answer if they are no more than the survey's clusters, and respect them.

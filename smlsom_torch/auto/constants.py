@@ -60,6 +60,12 @@ DOUBT = 0.1
 MOST_LEVELS = 5
 #: A level that cuts less than this share of the links' weight cuts next to none.
 SEPARATED = 1e-3
+#: One that cuts less than the first share has a clean gap; less than the second, a narrow neck.
+CLEAN, NECK = SEPARATED / 10, SEPARATED * 10
+#: A separated level finer than the best one wins if it has this share of its silhouette.
+AS_COMPACT = 0.9
+#: A coarser one must have a lower collision, and at least this share of the best one's clusters.
+LOPSIDED, AS_MANY = 0.4, 1 / 3
 #: A cluster that leaks more than this share of its own is a piece of another, however small.
 LOOSE = 0.15
 #: Among thin clusters, a share this small for each cluster is as good as none.
@@ -77,6 +83,10 @@ SWEEPS = 1
 PARTS = 0.15, 0.2
 #: What the giant's size and a cluster's links into it count, beside a relative squared distance.
 GIANT_PRIOR, GIANT_LINKS = 0.02, 0.1
+#: The links into the giant, beside those of its usual part, that count neither for nor against.
+GIANT_HOLD = 0.6
+#: The least and the greatest share of the rows that a giant holds.
+GIANT_SHARES = 0.6, 0.95
 
 # Tight groups, such as faces or duplicates.
 

@@ -29,7 +29,6 @@ def find_giant(graph: Graph, stats: Tensor) -> np.ndarray | None:
     """
     table = stats.double().numpy()
     counts, squares, means = table[:, 0], table[:, 1] / table[:, 0], table[:, 2:] / table[:, :1]
-    leaked = np.bincount(graph.source, graph.weight, len(graph)) + 1e-30
 
     def fit(members: np.ndarray) -> np.ndarray:
         """Return each cluster's score under the members' Gaussian."""
@@ -42,11 +41,14 @@ def find_giant(graph: Graph, stats: Tensor) -> np.ndarray | None:
 
     central = np.argsort(-fit(counts > 0), kind="stable")
     is_giant = np.empty(len(graph), dtype=bool)
-    is_giant[central] = counts[central].cumsum() < 0.7 * counts.sum()
+    is_giant[central] = counts[central].cumsum() < np.mean(constants.GIANT_SHARES) * counts.sum()
     for _ in range(_ROUNDS):
         if is_giant.all() or not is_giant.any():
             return None
         linked = np.bincount(graph.source, graph.weight * is_giant[graph.target], len(graph))
-        is_giant = fit(is_giant) - fit(~is_giant) > constants.GIANT_LINKS * (0.6 - linked / leaked)
-    share = counts[is_giant].sum() / counts.sum()
-    return is_giant if 0.6 < share < 0.95 else None
+        # A small class may lie within the giant, but has fewer links to it than its own parts do.
+        usual = linked[is_giant].sum() / graph.volume[is_giant].sum() + 1e-30
+        shortfall = constants.GIANT_HOLD - (linked / graph.volume / usual).clip(max=1)
+        is_giant = fit(is_giant) - fit(~is_giant) > constants.GIANT_LINKS * shortfall
+    least, most = constants.GIANT_SHARES
+    return is_giant if least < counts[is_giant].sum() / counts.sum() < most else None

@@ -50,10 +50,10 @@ def climb(
         yield rungs[-1], groups
         # Units far finer than the groups only cost time, so an earlier rung takes their place.
         enough = max(constants.FEWEST_UNITS, constants.UNITS_A_GROUP * size)
-        if coarser := [rung for rung in rungs if enough <= rung.max() < len(graph) / 1.5]:
-            new = renumbered(majority(coarser[-1], unit) * size + group)
+        if coarser := [rung for rung in rungs if enough <= rung.max() < rungs[0].max() / 1.5]:
+            new = np.unique(majority(coarser[-1], unit) * size + group, return_inverse=True)[1]
             graph, group, unit = graph.contracted(new), majority(group, new), new[unit]
-            rungs = rungs[-1:]
+            rungs = [rung for rung in rungs if rung.max() <= coarser[-1].max()]
 
 
 class Joined(NamedTuple):

@@ -100,11 +100,14 @@ def _separated_level(rungs: Sequence[Rung], best: int) -> int | None:
         if not rung.is_separated:
             continue
         if i >= best:  # A coarser one must not be a giant and some pockets, nor far too few.
-            is_whole = rung.collision < 0.4 and 3 * rung.size >= rival.size
-            is_beaten = rival.n_strays or rival.leakage > 10 * constants.SEPARATED
+            is_whole = (
+                rung.collision < constants.LOPSIDED and rung.size >= constants.AS_MANY * rival.size
+            )
+            is_beaten = rival.n_strays or rival.leakage > constants.NECK
             return i if is_whole and is_beaten else None
         # Setting a distinct cluster apart costs no compactness. Cutting at a narrow neck does.
-        if rung.silhouette > 0.9 * rival.silhouette or rung.leakage < constants.SEPARATED / 10:
+        is_compact = rung.silhouette > constants.AS_COMPACT * rival.silhouette
+        if is_compact or rung.leakage < constants.CLEAN:
             return i
     return None
 

@@ -53,6 +53,8 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     for snapshot in history.rung_snapshots(survey, prepared.projection):
         run.progress.cycle(snapshot)
     mine = place.split([len(part) for part in parts])[ranks.rank]
+    # A sample that parts most rows from their companions passes every test for one cloud.
+    n_glimpsed = 0 if is_flat else survey.hierarchy.n_clusters
 
     if start := clouds.first_owners(survey, mine, settings):
         width, narrow = _mixture_width(run, sample), prepared
@@ -64,8 +66,9 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         # The mixture must find its own count, as only then does its fit say anything.
         mixed = clouds.mix(run, replace(settings, least=1), narrow, *start)
         if clouds.stands(mixed, survey, narrow.rows, mine, settings):
-            return mixed.draft, narrow
-    return draft_of_survey(survey, survey.node[mine], prepared, settings), prepared
+            return replace(mixed.draft, n_glimpsed=n_glimpsed), narrow
+    draft = draft_of_survey(survey, survey.node[mine], prepared, settings)
+    return replace(draft, n_glimpsed=n_glimpsed), prepared
 
 
 def conclude_groups(run: Run, stats: Tensor, gap: float, projection: Projection) -> Draft:

@@ -77,8 +77,8 @@ def _search(run: Run, sample: Rows, rows: Rows) -> Finished:
         result = finish(draft, rows, enlarged, run.settings, run.progress)
     if _is_thin(draft, sample, rows):
         result.advice.append(
-            f"The search saw {sample.count} rows, too few for their {draft.n_clusters} "
-            "clusters. There may be more. Raise map_size: the sample has 16 rows a node."
+            f"The search saw {sample.count} rows, too few for clusters as small as they "
+            "suggest. There may be more. Raise map_size: the sample has 16 rows a node."
         )
     return result
 
@@ -100,7 +100,7 @@ def _best_draft(run: Run, sample: Rows) -> Draft:
 
 def _is_thin(draft: Draft, sample: Rows, rows: Rows) -> bool:
     """Tell that the sample left out rows, and has too few for each cluster to show."""
-    few = sample.count < constants.ROWS_A_CLUSTER * draft.n_clusters
+    few = sample.count < constants.ROWS_A_CLUSTER * max(draft.n_clusters, draft.n_glimpsed)
     return few and sample.count < rows.count and not draft.gap
 
 

@@ -56,6 +56,7 @@ class Draft:
             belong together, and the (M,) variances within the nodes.
         atoms: (A, D) standardised rows that recur in blocks. The last A nodes stand for them.
         advice: Warnings for the user.
+        n_glimpsed: The clusters that the links suggested, even if a test has overruled them.
     """
 
     projection: Projection
@@ -70,6 +71,7 @@ class Draft:
     spreads: Tensor | None = None
     atoms: Tensor | None = None
     advice: tuple[str, ...] = ()
+    n_glimpsed: int = 0
 
     def __len__(self) -> int:
         return len(self.tree) + 1
