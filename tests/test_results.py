@@ -75,13 +75,18 @@ def test_the_posteriors_of_a_gaussian_mixture_are_bayes_rule(method, d):
 
 
 def test_confidence_tells_which_rows_a_fit_on_other_rows_would_move():
-    x, other = np.split(topics([500] * 8, apart=0.25)[0], 2)
-    model, rival = (SMLSOMTorch(n_clusters=8, random_state=0).fit(rows) for rows in (x, other))
-    theirs = rival.predict(x)
-    partner = np.array([np.bincount(theirs[model.labels_ == k]).argmax() for k in range(8)])
-    kept = partner[model.labels_] == theirs
-    assert roc_auc_score(kept, model.probabilities_) > 0.85
-    assert model.probabilities_.mean() == pytest.approx(kept.mean(), abs=0.1)
+    """In about one draw of four a fit joins two whole topics, which no row's confidence shows."""
+    areas, errors = [], []
+    for seed in range(5):
+        x, other = np.split(topics([500] * 8, apart=0.25, seed=seed)[0], 2)
+        model, rival = (SMLSOMTorch(n_clusters=8, random_state=0).fit(rows) for rows in (x, other))
+        theirs = rival.predict(x)
+        partner = np.array([np.bincount(theirs[model.labels_ == k]).argmax() for k in range(8)])
+        kept = partner[model.labels_] == theirs
+        areas.append(roc_auc_score(kept, model.probabilities_))
+        errors.append(abs(model.probabilities_.mean() - kept.mean()))
+    assert np.median(areas) > 0.85
+    assert np.mean(errors) < 0.1
 
 
 def test_outlier_scores_rise_with_the_distance_from_the_centre():

@@ -16,7 +16,7 @@ METRIC_NEIGHBOURS = 5
 #: More only cost time.
 PROBES, SEARCHED_PROBES = 2048, 1024
 #: Added to the differences' variances, in means of them, so that no faint direction dominates.
-METRIC_RIDGE = 0.3
+METRIC_RIDGE = 0.5
 
 # The graph.
 
@@ -55,7 +55,9 @@ FEWEST_UNITS, UNITS_A_GROUP = 600, 4
 # The levels.
 
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
-DOUBT = 0.1
+DOUBT = 0.12
+#: A level is likelier if it stands out from those within about this factor of its count.
+SURROUNDINGS = 2.0
 #: The most levels that a user looks at.
 MOST_LEVELS = 5
 #: A level that cuts less than this share of the links' weight cuts next to none.
@@ -73,7 +75,7 @@ UNLINKED = 1e-6
 #: What it counts there that a level severs little, beside the leap to what the next one severs.
 SPARING = 0.2
 #: A map keeps this many nodes for each cluster, to follow its shape, and for each √n rows.
-NODES_A_CLUSTER, NODES_A_ROOT = 6, 4
+NODES_A_CLUSTER, NODES_A_ROOT = 6, 6
 #: Batch sweeps that settle the nodes once the clusters are known.
 SWEEPS = 1
 

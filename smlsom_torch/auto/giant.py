@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from smlsom_torch._numerics import group_sum
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.groups import moments
 from smlsom_torch.auto.levels import Rung
 from smlsom_torch.neighbours.graph import Graph
 
@@ -18,37 +21,47 @@ def may_divide_a_giant(rung: Rung) -> bool:
     return rung.size > 16 and rung.leakage > least_leakage and rung.silhouette < most_silhouette
 
 
-def find_giant(graph: Graph, stats: Tensor) -> np.ndarray | None:
-    """Return the (K,) mask of a graph's clusters that form one dense class, if there is one.
+def find_giant(graph: Graph, stats: Tensor, cluster: np.ndarray) -> np.ndarray | None:
+    """Return the (M,) mask of a graph's nodes that form one dense class, if there is one.
 
-    Two spherical Gaussians share the clusters out by hard EM: the giant, and all the rest.
+    Two spherical Gaussians, the giant and all the rest, share out the (M,) clusters by hard EM.
+    The giant then claims single nodes from the others.
 
     Args:
-        stats: (K, 2 + d) the clusters' statistics, on the host. They are of unwhitened rows, as
-            the learnt metric is mostly the giant's own, and stretches it as wide as the rest.
+        stats: (M, 2 + d) the nodes' statistics, on the host. They are of unwhitened rows, as the
+            learnt metric is mostly the giant's own, and stretches it as wide as the rest.
     """
-    table = stats.double().numpy()
-    counts, squares, means = table[:, 0], table[:, 1] / table[:, 0], table[:, 2:] / table[:, :1]
-
-    def fit(members: np.ndarray) -> np.ndarray:
-        """Return each cluster's score under the members' Gaussian."""
-        shares = counts * members / counts[members].sum()
-        centre = (shares[:, None] * means).sum(0)
-        squared = squares - 2 * (means * centre).sum(1) + np.square(centre).sum()
-        variance = max(float((shares * squared).sum()), 1e-30)
-        prior = constants.GIANT_PRIOR * np.log(counts[members].sum())
-        return prior - squared / variance - np.log(variance)
-
-    central = np.argsort(-fit(counts > 0), kind="stable")
-    is_giant = np.empty(len(graph), dtype=bool)
-    is_giant[central] = counts[central].cumsum() < np.mean(constants.GIANT_SHARES) * counts.sum()
+    clusters = graph.contracted(cluster)
+    sums = group_sum(stats, torch.from_numpy(cluster), len(clusters))
+    counts, (least, most) = sums[:, 0].numpy(), constants.GIANT_SHARES
+    central = np.argsort(-_scores(sums, counts > 0), kind="stable")
+    is_giant = np.empty(len(clusters), dtype=bool)
+    is_giant[central] = counts[central].cumsum() < (least + most) / 2 * counts.sum()
     for _ in range(_ROUNDS):
-        if is_giant.all() or not is_giant.any():
-            return None
-        linked = np.bincount(graph.source, graph.weight * is_giant[graph.target], len(graph))
-        # A small class may lie within the giant, but has fewer links to it than its own parts do.
-        usual = linked[is_giant].sum() / graph.volume[is_giant].sum() + 1e-30
-        shortfall = constants.GIANT_HOLD - (linked / graph.volume / usual).clip(max=1)
-        is_giant = fit(is_giant) - fit(~is_giant) > constants.GIANT_LINKS * shortfall
-    least, most = constants.GIANT_SHARES
-    return is_giant if least < counts[is_giant].sum() / counts.sum() < most else None
+        is_giant = _reassigned(clusters, sums, is_giant)
+    if not least < counts[is_giant].sum() / counts.sum() < most:
+        return None
+    is_giant = is_giant[cluster]
+    for _ in range(_ROUNDS // 2):
+        is_giant |= _reassigned(graph, stats, is_giant)
+    return None if is_giant.all() else is_giant
+
+
+def _reassigned(graph: Graph, stats: Tensor, is_giant: np.ndarray) -> np.ndarray:
+    """Take one step of hard EM, in which links count too."""
+    if is_giant.all() or not is_giant.any():
+        return is_giant
+    linked = np.bincount(graph.source, graph.weight * is_giant[graph.target], len(graph))
+    # A small class may lie within the giant, but has fewer links to it than its own parts do.
+    usual = linked[is_giant].sum() / graph.volume[is_giant].sum() + 1e-30
+    shortfall = constants.GIANT_HOLD - (linked / graph.volume / usual).clip(max=1)
+    lead = _scores(stats, is_giant) - _scores(stats, ~is_giant)
+    return lead > constants.GIANT_LINKS * shortfall
+
+
+def _scores(stats: Tensor, members: np.ndarray) -> np.ndarray:
+    """Return each node's score under the Gaussian of those in a mask."""
+    total = stats[torch.from_numpy(members)].sum(0, True)
+    (means, spreads), (centre, variance) = moments(stats), moments(total)
+    squared, variance = spreads + (means - centre).square().sum(1), variance.clamp(min=1e-30)
+    return (constants.GIANT_PRIOR * total[0, 0].log() - squared / variance - variance.log()).numpy()

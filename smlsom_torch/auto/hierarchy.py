@@ -72,19 +72,22 @@ def build_hierarchy(
         rungs[chosen] = measured(_reduced(graph, rungs[best], settings.most, random))
 
     looks = levels.worth_a_look(rungs, merit, chosen, constants.MOST_LEVELS)
-    offered, anchor = [rungs[i].group for i in looks], looks.index(chosen)
+    offered = [_settled(graph, rungs[i].group, random) for i in looks]
+    anchor = answer = looks.index(chosen)
     if rows is not None and not is_thin and giant.may_divide_a_giant(rungs[chosen]):
-        cluster = rungs[chosen].group
-        is_giant = giant.find_giant(graph.contracted(cluster), _statistics(rows, cluster[node]))
+        is_giant = giant.find_giant(graph, _statistics(rows, node), offered[answer])
         if is_giant is not None:
             coarser = next(rung for rung in rungs if 2 * rung.size <= rungs[chosen].size)
-            whole = _beside(is_giant, cluster, coarser.group)
-            offered = [*offered[: anchor + 1][1 - constants.MOST_LEVELS :], whole]
-            anchor = len(offered) - 2
+            rest = ladder.majority(coarser.group, offered[answer])[offered[answer]]
+            whole = renumbered(np.where(is_giant, 0, 1 + rest))
+            offered = [*offered[: answer + 1][1 - constants.MOST_LEVELS :], whole]
+            # Clusters give up nodes to the giant, unless that might take their count out of bounds.
+            answer = len(offered) - 2
+            anchor = answer + (settings.least == 1 and not is_held_down)
     partitions = ladder.nested(graph, offered, anchor, random)
     sizes = tuple(int(partition.max()) + 1 for partition in partitions)
     tree = ladder.nested_tree(graph, partitions)
-    return Hierarchy(node, graph, tree, rungs, rungs[chosen], sizes[anchor], sizes)
+    return Hierarchy(node, graph, tree, rungs, rungs[chosen], sizes[answer], sizes)
 
 
 def _statistics(points: Tensor, group: np.ndarray) -> Tensor:
@@ -95,15 +98,14 @@ def _statistics(points: Tensor, group: np.ndarray) -> Tensor:
 
 def _reduced(graph: Graph, rung: Rung, size: int, random: np.random.Generator) -> np.ndarray:
     """Make fewer clusters than the rows form out of those, by giving up the smallest."""
-    joined, coarse, *_ = ladder.join(graph.contracted(rung.group), size, balanced=True)
-    group = joined[rung.group]
-    moved = move(graph, group, coarse, 0, random)
+    joined = ladder.join(graph.contracted(rung.group), size, balanced=True).group
+    return _settled(graph, joined[rung.group], random)
+
+
+def _settled(graph: Graph, group: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Let the first nodes move one by one, as on a rung they moved in units. Keep the count."""
+    moved = move(graph, group, graph.contracted(group), 0, random)
     return moved if moved.max() == group.max() else group
-
-
-def _beside(is_giant: np.ndarray, cluster: np.ndarray, coarser: np.ndarray) -> np.ndarray:
-    """Join the giant's clusters into one, and the others as a coarser partition does."""
-    return renumbered(np.where(is_giant, 0, 1 + ladder.majority(coarser, cluster))[cluster])
 
 
 def _best_allowed(rungs: list[Rung], merit: np.ndarray, settings: Settings) -> int:

@@ -114,7 +114,10 @@ def _separated_level(rungs: Sequence[Rung], best: int) -> int | None:
 
 def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` rung those that come closest to whichever rung is really meant."""
-    belief = np.exp((merit - merit.max()) / constants.DOUBT)
+    place = np.log([rung.size for rung in rungs]) / math.log(constants.SURROUNDINGS)
+    nearness = np.exp(-((place[:, None] - place) ** 2) / 2)
+    appeal = 2 * merit - np.average(np.broadcast_to(merit, nearness.shape), 1, nearness)
+    belief = np.exp((appeal - appeal.max()) / constants.DOUBT)
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.
     collision = np.array([rung.collision for rung in rungs])
     chance = np.outer(collision, collision)
