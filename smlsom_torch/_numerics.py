@@ -155,7 +155,9 @@ def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
     if values.is_sparse:
         row, column = values.indices()
         entries, shape = torch.stack([group[row], column]), (n_groups, values.shape[1])
-        summed = torch.sparse_coo_tensor(entries, values.values(), shape, check_invariants=False)
+        summed = torch.sparse_coo_tensor(
+            entries, values.values(), shape, device=values.device, check_invariants=False
+        )
         return summed.coalesce()
     return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, group, values)
 

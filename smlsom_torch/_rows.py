@@ -11,7 +11,7 @@ from smlsom_torch._numerics import blocks, group_sum
 def with_values(x: Tensor, values: Tensor) -> Tensor:
     """Replace the stored entries of sparse rows."""
     return torch.sparse_coo_tensor(
-        x.indices(), values, x.shape, is_coalesced=True, check_invariants=False
+        x.indices(), values, x.shape, device=x.device, is_coalesced=True, check_invariants=False
     )
 
 

@@ -35,7 +35,8 @@ def has_kernel(op):
 
 def _lists_mps(entry):
     backends = ", ".join(entry.get("dispatch", ())).split(", ")
-    return any(name == "MPS" or name.startswith("Composite") for name in backends)
+    wanted = "SparseMPS" if entry["func"].startswith("_sparse_") else "MPS"
+    return any(name == wanted or name.startswith("Composite") for name in backends)
 
 
 def faults(calls):

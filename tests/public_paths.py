@@ -105,6 +105,9 @@ def inputs(device, folder):
     x, y = counts("poisson", 90)
     model = SMLSOMTorch(family="poisson", device=device, random_state=0)
     assert ari(y, model.fit_predict(scipy.sparse.csr_matrix(x))) == 1
+    x, y = blobs((60,) * 3, d=200)
+    model = SMLSOMTorch(device=device, random_state=0)
+    assert ari(y, model.fit_predict(scipy.sparse.csr_matrix(x * (abs(x) > 1)))) == 1
 
 
 def callbacks(device, folder):

@@ -65,6 +65,24 @@ class SimTensor(torch.Tensor):
     def tolist(self) -> Any:
         return self.cpu().tolist()
 
+    # To torch the wrapper is always dense, so what only sparse tensors have is passed on here.
+    @property
+    def is_sparse(self) -> bool:
+        return self.host.is_sparse
+
+    def indices(self) -> SimTensor:
+        return SimTensor(self.host.indices())
+
+    def values(self) -> SimTensor:
+        return SimTensor(self.host.values())
+
+    def coalesce(self) -> SimTensor:
+        _waits["coalesce"] += not self.host.is_coalesced()
+        return SimTensor(self.host.coalesce())
+
+    def to_dense(self) -> SimTensor:
+        return SimTensor(self.host.to_dense())
+
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         return _run(func, args, kwargs or {})
