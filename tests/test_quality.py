@@ -9,7 +9,7 @@ from samples import ari, curved, spirals, tight_groups, topics
 from sklearn.datasets import load_digits
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.auto import clouds, giant, groups, ladder, levels, linking, survey
+from smlsom_torch.auto import clouds, giant, groups, levels, linking, moving, survey
 from smlsom_torch.neighbours import index
 from smlsom_torch.neighbours.graph import Graph
 
@@ -92,7 +92,7 @@ SABOTAGES = {
     "link cutting": (linking, "link_weights", by_rank, "spirals"),
     "gathering": (linking, "gather_rows", lambda found, *_: np.arange(len(found)) // 3, "topics"),
     "joining": (Graph, "strengths", lambda graph: graph.weight, "digits"),
-    "moving": (ladder, "move", lambda _, group, *__: group, "small topics"),
+    "moving": (moving, "_among_few", lambda _, group, *__: group, "small topics"),
     "choosing": (levels, "merits", by_silhouette, "vague topics"),
     "offering": (levels, "worth_a_look", lambda _, __, chosen, ___: [chosen], "levels of digits"),
     "giant": (giant, "find_giant", lambda *_: None, "a giant topic"),

@@ -16,7 +16,7 @@ METRIC_NEIGHBOURS = 5
 #: More only cost time.
 PROBES, SEARCHED_PROBES = 2048, 1024
 #: Added to the differences' variances, in means of them, so that no faint direction dominates.
-METRIC_RIDGE = 0.5
+METRIC_RIDGE = 0.3
 
 # The graph.
 
@@ -86,7 +86,7 @@ PARTS = 0.15, 0.2
 #: What the giant's size and a cluster's links into it count, beside a relative squared distance.
 GIANT_PRIOR, GIANT_LINKS = 0.02, 0.1
 #: The links into the giant, beside those of its usual part, that count neither for nor against.
-GIANT_HOLD = 0.6
+GIANT_HOLD = 0.75
 #: The least and the greatest share of the rows that a giant holds.
 GIANT_SHARES = 0.6, 0.95
 
