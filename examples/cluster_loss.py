@@ -21,7 +21,7 @@ from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
 
 EPOCHS, WARM_UP_EPOCHS, EPOCHS_A_CLUSTERING = 48, 6, 3
-BATCH_SIZE, TEMPERATURE = 128, 0.2
+BATCH_SIZE, TEMPERATURE, CLUSTER_WEIGHT = 128, 0.2, 2
 
 
 def make_texts(seed: int) -> tuple[Tensor, Tensor]:
@@ -70,7 +70,7 @@ def train(
             indices = batch.repeat(2)
             views = F.normalize(encoder(augment(x[indices])))
             # The control never clusters, so its term stays 0.
-            loss = contrast(*views.chunk(2)) + callback.loss(views, indices)
+            loss = contrast(*views.chunk(2)) + CLUSTER_WEIGHT * callback.loss(views, indices)
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

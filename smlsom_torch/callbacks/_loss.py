@@ -13,9 +13,11 @@ from smlsom_torch.callbacks._layout import Layout
 from smlsom_torch.callbacks._record import UNKNOWN, Clustering, columns_of, look_up
 
 #: Cosines are divided by this. Sharper logits stop pulling before a cluster is compact.
-_TEMPERATURE = 0.3
+_TEMPERATURE = 0.4
 #: The lead, in cosine, of a row's own centre over the next at which its weight reaches 0.73.
-_MARGIN = 0.1
+_MARGIN = 0.02
+#: The weight of a row that lies nearer another centre. Its label is often wrong, but not always.
+_LEAST_WEIGHT = 0.01
 #: A cluster is crowded if a batch gives it more than this many times its share, plus as many rows.
 _CROWDING = 3
 
@@ -71,7 +73,7 @@ class Prototypes(NamedTuple):
         guessed = recorded == UNKNOWN
         targets = nearest.where(guessed, recorded.clamp(min=0))[:, None]
         lead = cosines.gather(1, targets)[:, 0] - cosines.scatter(1, targets, -1.0).amax(1)
-        weights = (lead / _MARGIN).sigmoid() * (recorded != -1)
+        weights = (lead / _MARGIN).sigmoid().clamp(min=_LEAST_WEIGHT) * (recorded != -1)
 
         # Rows that choose their own target could all drift to one cluster, and be rewarded.
         load = group_sum(guessed.float(), nearest, len(self.shares))

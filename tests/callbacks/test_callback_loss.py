@@ -34,8 +34,8 @@ def test_it_follows_its_formula(indexed):
     mean, centers = X.mean(0), X.view(100, 3, 16).mean(0)
     cosines = cosine_similarity(VIEW - mean, centers - mean)
     own = np.eye(3, dtype=bool)[CLASSES if indexed else cosines.argmax(1)]
-    weights = expit((cosines[own] - cosines[~own].reshape(-1, 2).max(1)) / 0.1)
-    expected = -np.mean(weights * log_softmax(cosines / 0.3, axis=1)[own])
+    weights = expit((cosines[own] - cosines[~own].reshape(-1, 2).max(1)) / 0.02).clip(0.01)
+    expected = -np.mean(weights * log_softmax(cosines / 0.4, axis=1)[own])
     loss = clustered().loss(VIEW, INDEX if indexed else None)
     assert loss.item() == pytest.approx(expected, rel=1e-4)
 
