@@ -1,4 +1,4 @@
-"""Warm refits against cold ones, and two ranks against one."""
+"""Warm refits, callbacks and streams against one cold fit, and two ranks against one."""
 
 from __future__ import annotations
 
@@ -15,10 +15,12 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from benchmarks.common import parser, table, timed
 from benchmarks.sets import identities, labelled
+from benchmarks.training import titles
+from examples.cluster_loss import score, train
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
 
-SEEDS = range(2)
+SEEDS = range(5)
 
 
 def warm(folder: Path | None, device: str) -> None:
@@ -39,6 +41,28 @@ def warm(folder: Path | None, device: str) -> None:
         lines.append([*seconds, ari(y, cold.labels_), ari(y, model.labels_), kept])
     header = ["Cold seconds", "Warm seconds", "Cold ARI", "Warm ARI", "Rows that keep their id"]
     table(header, [np.mean(lines, 0)])
+
+
+def in_training(folder: Path | None, device: str) -> None:
+    """A callback watches eight epochs of contrastive training."""
+    lines = []
+    for seed in SEEDS:
+        x, y, augment = titles(folder, seed)
+        callback = ClusterCallback(SMLSOMTorch(random_state=seed))
+        for epochs in range(1, 9):
+            embeddings = train(x.to(device), augment, seed, False, epochs)
+            callback.collect(embeddings, torch.arange(len(x)))
+            labels = callback.end_epoch().labels.cpu()
+        lines.append([ari(y, labels), score(embeddings, y, seed)[0]])
+    table(["ARI of the callback's last epoch", "Of a cold fit"], [np.mean(lines, 0)])
+
+
+def streamed(device: str) -> None:
+    x, y = identities(200_000, 5_000)
+    model = SMLSOMTorch(device=device, random_state=0)
+    seconds = sum(timed(model.partial_fit, batch)[1] for batch in x.chunk(20))
+    line = [model.n_clusters_, ari(y, model.predict(x).cpu()), seconds]
+    table(["K after 20 batches of faces", "ARI", "Seconds"], [line])
 
 
 def on_ranks(size: int, job: Callable[..., Any], *args: Any) -> Any:
@@ -79,7 +103,9 @@ def sharded(rank: int, size: int) -> list[float]:
 def main() -> None:
     args = parser(__doc__).parse_args()
     warm(args.data, args.device)
-    one, two = (on_ranks(size, sharded) for size in (1, 2))
+    in_training(args.data, args.device)
+    streamed(args.device)
+    one, two = np.median([[on_ranks(size, sharded) for size in (1, 2)] for _ in range(3)], 0)
     header = ["Seconds on 1 rank", "On 2", "Speed-up", "MiB sent by a rank", "ARI"]
     table(header, [[one[0], two[0], one[0] / two[0], *two[1:]]])
 
