@@ -55,9 +55,9 @@ FEWEST_UNITS, UNITS_A_GROUP = 600, 4
 # The levels.
 
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
-DOUBT = 0.12
-#: A level is likelier if it stands out from those within about this factor of its count.
-SURROUNDINGS = 2.0
+DOUBT = 0.18
+#: What it counts that a level stands out from others, and the factor of its count that they span.
+PROMINENCE, SURROUNDINGS = 2.0, 2.0
 #: The most levels that a user looks at.
 MOST_LEVELS = 5
 #: A level that cuts less than this share of the links' weight cuts next to none.

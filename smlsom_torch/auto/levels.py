@@ -85,7 +85,7 @@ def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
     merit = compactness - leakage - collision - label_length
     if n_dimensions > constants.THIN_DIMENSIONS:
         if (apart := _separated_level(rungs, int(merit.argmax()))) is not None:
-            merit[apart] = merit.max() + constants.DOUBT / 10
+            merit[apart] = merit.max() + 0.01
         return merit
     # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
     severed = np.log(leakage / size + constants.UNLINKED)
@@ -115,15 +115,16 @@ def _separated_level(rungs: Sequence[Rung], best: int) -> int | None:
 def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` rung those that come closest to whichever rung is really meant."""
     place = np.log([rung.size for rung in rungs]) / math.log(constants.SURROUNDINGS)
+    collision = np.array([rung.collision for rung in rungs])
     nearness = np.exp(-((place[:, None] - place) ** 2) / 2)
-    appeal = 2 * merit - np.average(np.broadcast_to(merit, nearness.shape), 1, nearness)
+    prominence = merit - np.average(np.broadcast_to(merit, nearness.shape), 1, nearness)
+    # A lopsided level is a poor answer, but may be worth a look, so it is charged only half.
+    appeal = merit + constants.PROMINENCE * prominence + collision / 2
     belief = np.exp((appeal - appeal.max()) / constants.DOUBT)
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.
-    collision = np.array([rung.collision for rung in rungs])
     chance = np.outer(collision, collision)
     shared = np.minimum.outer(collision, collision) - chance
     likeness = shared / (np.add.outer(collision, collision) / 2 - chance).clip(1e-12)
-    likeness **= 2  # Rungs do not quite nest, so they differ by more.
     offered = [chosen]
     for _ in range(most - 1):
         covered = likeness[offered].max(0)
