@@ -17,7 +17,7 @@ from smlsom_torch.families.gaussian import Gaussian
 #: Up to this many columns, halving the products saves less time than arranging them takes.
 _FEW_COLUMNS = 4
 #: The products that a CPU forms at once, so that they are still in its cache when it scores them.
-_CACHED = 2**20
+_CACHED = 2**21
 
 
 class FullGaussian(Gaussian):
