@@ -154,12 +154,16 @@ def group_sum(values: Tensor, group: Tensor, n_groups: int) -> Tensor:
     """Sum (N, ...) values by their (N,) group into (n_groups, ...). Sparse rows stay sparse."""
     if values.is_sparse:
         row, column = values.indices()
-        entries, shape = torch.stack([group[row], column]), (n_groups, values.shape[1])
-        summed = torch.sparse_coo_tensor(
-            entries, values.values(), shape, device=values.device, check_invariants=False
-        )
-        return summed.coalesce()
+        places, shape = torch.stack([group[row], column]), (n_groups, values.shape[1])
+        return summed_entries(places, values.values(), shape)
     return values.new_zeros(n_groups, *values.shape[1:]).index_add_(0, group, values)
+
+
+def summed_entries(places: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Make a sparse matrix of (E,) values, adding those that share one of the (2, E) places."""
+    return torch.sparse_coo_tensor(
+        places, values, shape, device=values.device, check_invariants=False
+    ).coalesce()
 
 
 def group_tiles(group: Tensor, n_groups: int, height: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import torch.distributed as dist
 from samples import COUNT_FAMILIES, ari, blobs, counts, curved, tight_groups
@@ -70,6 +71,17 @@ def grouped(rank):
     return results
 
 
+#: Rows of which most entries are zero.
+TERMS = blobs((80,) * 3, d=200, gap=40)[0].clip(min=2) - 2
+
+
+def sparse_centres(rank):
+    """The first rank has no rows. Return the centres, and all rows' labels."""
+    mine = TERMS[rank - 1 :: 2] if rank else TERMS[:0]
+    model = SMLSOMTorch(distributed=True, random_state=0).fit(scipy.sparse.csr_matrix(mine))
+    return model.cluster_centers_, model.predict(TERMS)
+
+
 def work(rank, folder):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -93,6 +105,7 @@ def work(rank, folder):
         results["group"] = model.partial_fit(x[rank::2] + 100 * rank).n_clusters_
     results["traffic"] = [traffic(n) for n in (1000, 30_000)]
     results["controlled"], results["grouped"] = controlled(rank), grouped(rank)
+    results["sparse"] = sparse_centres(rank)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -134,6 +147,12 @@ def test_bad_input_on_one_rank_raises_on_all(name, message, ranks):
 
 def test_a_subgroup_fits_and_streams_by_itself(ranks):
     assert [results.get("group") for results in ranks] == [None, 12, 12]
+
+
+def test_the_centres_of_sparse_rows_are_the_means_over_all_ranks(ranks):
+    for centres, labels in (results["sparse"] for results in ranks):
+        expected = [TERMS[labels == cluster].mean(0) for cluster in range(3)]
+        np.testing.assert_allclose(centres, expected, atol=1e-4)
 
 
 def test_the_controls_and_the_ids_hold_over_ranks(ranks):

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host
+from smlsom_torch._numerics import summed_entries, to_host
 
 #: What a rank announces in place of its next collective when it has failed.
 _FAILED = -1
@@ -68,6 +68,9 @@ class Ranks:
         """Add a tensor over the ranks. All get the same bits, so they may branch on it."""
         if self.size == 1:
             return tensor
+        if tensor.is_sparse:
+            places, values = self.concatenate(tensor.indices().T), self.concatenate(tensor.values())
+            return summed_entries(places.T, values, tensor.shape)
         total = self._stage(tensor)
         self._run("sum", total, lambda: dist.all_reduce(total, group=self.group))
         return total.to(tensor.device)

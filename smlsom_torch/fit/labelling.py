@@ -62,9 +62,7 @@ def label(
             sums.index_add_(0, placed.node, scaled)
         advance(len(z), size)
     assert sums is not None
-    tally = rows.ranks.sum(tally)
-    if rows.ranks.size > 1:
-        sums = rows.ranks.sum(sums.to_dense())
+    tally, sums = rows.ranks.sum(tally), rows.ranks.sum(sums)
     wins, likelihoods = to_host(tally[:, :2]).T
     penalty = mixture_penalty if as_mixture else classification_penalty
     mdl = penalty(model.family, size, rows.total) - float(likelihoods.sum())
