@@ -64,8 +64,9 @@ class Placer:
         """Yield the standardised rows, their projection and their weights."""
         if rows.source.sparse and not self.model.atoms.numel():
             rows = replace(rows, keep_sparse=self.model.projection.takes_sparse())
-        if self.model.cells.numel() and rows.device.type == "cpu":
-            rows = replace(rows, chunk_factor=4)  # Each cell costs a few calls a chunk.
+        if rows.device.type == "cpu":
+            # Each cell of an index costs a few calls a chunk. Otherwise, small chunks save memory.
+            rows = replace(rows, chunk_factor=4 if self.model.cells.numel() else 1 / 2)
         for x, weights in rows:
             yield *self.model._embed(x), weights
 

@@ -21,21 +21,25 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     as many others opposite it as beside it. Where rows clump, the cosines between their residuals
     are skewed toward 1. This is Mardia's test, on directions so that no outlier can sway it.
     """
-    sums = group_sum(torch.nn.functional.pad(points, (1, 0), value=1.0), cluster, n_clusters)
-    order = cluster[: 4 * constants.PROBES].argsort(stable=True)
+    sizes = group_sum(torch.ones_like(points[:, :1]), cluster, n_clusters)
+    means = group_sum(points, cluster, n_clusters) / sizes.clamp(min=1)
+
+    def power_sums(runs: Tensor) -> Tensor:
+        own = cluster[runs]
+        residuals, size = normalize(points[runs] - means[own], dim=2), sizes[own]
+        paired = ((own[:, :, None] == own[:, None]) & (size > 3)).triu(1)
+        cosines = (residuals @ residuals.mT + 1 / (size - 1).clamp(min=1)) * paired
+        squares = cosines.square()
+        return torch.stack(
+            [paired.sum().to(squares.dtype), squares.sum(), (squares * cosines).sum()]
+        )
+
     # Sorted by cluster, a run of rows holds mostly pairs that count.
-    runs = order[: len(order) // min(len(order), 256) * min(len(order), 256)].view(
-        -1, min(len(order), 256)
-    )
-    own = cluster[runs]
-    residuals = normalize(points[runs] - (sums[:, 1:] / sums[:, :1].clamp(min=1))[own], dim=2)
-    size = sums[:, 0][own][:, :, None]
-    paired = ((own[:, :, None] == own[:, None]) & (size > 3)).triu(1)
-    cosines = (residuals @ residuals.mT + 1 / (size - 1).clamp(min=1)) * paired
-    squares = cosines.square()
-    n, second, third = torch.stack(
-        [paired.sum().to(squares.dtype), squares.sum(), (squares * cosines).sum()]
-    ).tolist()
+    order = cluster[: 4 * constants.PROBES].argsort(stable=True)
+    length = min(len(order), 256)
+    runs = order.unfold(0, length, length)
+    parts = [power_sums(*part) for part in blocks(2 * length**2, runs)]
+    n, second, third = torch.stack(parts).sum(0).tolist()
     if n < 3 or second <= 0:
         return False
     return third / n / (second / n) ** 1.5 > constants.SKEWED + 3 * math.sqrt(6 / n)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks
 from smlsom_torch.callbacks._reservoir import Sample
 
 #: Padding, sampling with replacement or a few views repeat an index less often than this.
@@ -56,8 +55,8 @@ def as_indices(indices: Any) -> Tensor:
 
 def count_non_finite(rows: Tensor) -> Tensor:
     """Count the rows that hold NaN or inf."""
-    counts = [x.isfinite().all(1).logical_not().sum() for (x,) in blocks(rows.shape[1], rows)]
-    return torch.stack(counts).sum()
+    extremes = torch.stack(rows.aminmax(dim=1))  # They show both, and need no copy of the rows.
+    return extremes.isfinite().all(0).logical_not().sum()
 
 
 def warn_of_repeats(sample: Sample, capacity: int) -> None:

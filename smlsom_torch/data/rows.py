@@ -51,7 +51,7 @@ class Rows:
     magnitude: float = 0.0
     keep_sparse: bool = False
     stored_alike: bool = True
-    chunk_factor: int = 1
+    chunk_factor: float = 1
 
     def __len__(self) -> int:
         return self.source.shape[0]
@@ -61,7 +61,7 @@ class Rows:
         source, start = self.source, 0
         sparse = self.keep_sparse and source.sparse
         read = source.sparse_chunks if sparse else source.chunks
-        for x in read(self.chunk_factor * rows_within(CHUNK, 1, self.device)):
+        for x in read(int(self.chunk_factor * rows_within(CHUNK, 1, self.device))):
             yield self._upload(x), self._device_weights[start : start + len(x)]
             start += len(x)
         if not start:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch._buffers import BufferModule
-from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch._numerics import blocks
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families.reassignment import Reassignment
 
@@ -204,8 +204,10 @@ class Family(BufferModule, ABC):
 
     def sum_grouped_rows(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor:
         """Sum rows of (N,) ``weights``, each into its own one of ``size`` groups."""
-        sums = group_sum(self.features(x) * weights[:, None], group, size)
-        return torch.cat([group_sum(weights, group, size)[:, None], sums], 1)
+        sums = x.new_zeros(size, self.count_statistics(x.shape[1]))
+        for part, weight, own in blocks(sums.shape[1], x, weights[:, None], group):
+            sums.index_add_(0, own, torch.cat([weight, self.features(part) * weight], 1))
+        return sums
 
     def start_statistics(self, points: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Return statistics of weight one for nodes that start at (M, D) points.

@@ -112,7 +112,8 @@ def _prepare_sample(
     radius = scaling.radii(pilot)[1]
     limit = torch.tensor(min(LIMIT * radius, 1e12))
     projection = _projection(like, settings, center, scale, limit)
-    scaled = replace(sample, transform=projection.standardise).resident()
+    # Scaling small chunks on each pass spares a second copy of the sample.
+    scaled = replace(sample, transform=projection.standardise, chunk_factor=1 / 4)
 
     atoms = atom_weights = None
     ordinary = ~_outliers(scaled, radius)
@@ -132,7 +133,7 @@ def _prepare_sample(
     if projection.basis.numel():
         noise = noise @ projection.basis.square()
     z = torch.cat([projection.reduce(x) for x, _ in scaled])
-    return Prepared(projection, scaled.over(z, scaled.weights), sample, noise, atoms, atom_weights)
+    return Prepared(projection, sample.over(z, sample.weights), sample, noise, atoms, atom_weights)
 
 
 def _outliers(scaled: Rows, radius: float) -> Tensor:

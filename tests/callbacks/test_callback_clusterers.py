@@ -1,4 +1,4 @@
-"""The callback's own work, beside a clusterer that is told the answer: noise, size and memory."""
+"""The callback's own work, mostly with a clusterer that is told the answer: noise, size, memory."""
 
 import weakref
 
@@ -127,6 +127,17 @@ def test_an_epoch_takes_little_more_memory_than_its_sample(indexed, max_samples)
         for _ in range(2):
             run_epoch(callback, x, indexed)
     assert 1 <= memory.peak / (max_samples * 384 * 4) < 1.3
+
+
+def test_the_default_clusterer_adds_little_to_an_epochs_memory():
+    callback, topics = ClusterCallback(), torch.arange(1000) % 10
+    generator = torch.Generator().manual_seed(0)
+    centers = torch.randn(10, 384, generator=generator)
+    with Allocations() as memory:
+        for _ in range(200):
+            callback.collect(centers[topics] + torch.randn(1000, 384, generator=generator))
+        assert callback.end_epoch().n_clusters == 10
+    assert 1 <= memory.peak / (200_000 * 384 * 4) < 1.35
 
 
 @pytest.mark.parametrize("indexed", [True, False])
