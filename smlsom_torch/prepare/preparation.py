@@ -124,8 +124,8 @@ def _prepare_sample(
         atom_weights = scaled.add([weights @ hits.to(weights.dtype)])
         ordinary &= ~hits.any(1).cpu()
     if sample.ranks.sum(ordinary.logical_not().sum()):
-        index = ordinary.nonzero()[:, 0]
-        sample, scaled = sample.subset(index), scaled.subset(index)
+        sample = sample.subset(ordinary.nonzero()[:, 0])
+        scaled = replace(scaled, source=sample.source, weights=sample.weights)
 
     noise = scaling.grid_noise(pilot).to(like.dtype).to(like.device)
     if settings.reduce is not None:
