@@ -7,7 +7,8 @@ import torch
 from samples import COUNT_FAMILIES, ari, blobs, counts, curved, tight_groups
 from sim_device import simulated_device
 
-from smlsom_torch import MLSOM, SMLSOMTorch, _numerics
+from smlsom_torch import MLSOM, SMLSOMTorch
+from smlsom_torch.core import numerics
 
 CASES = {
     "auto": (blobs(d=100), {}),
@@ -53,7 +54,7 @@ def uploads(n_chunks):
     ):
         SMLSOMTorch(device=device, random_state=0).fit(x).save(f"{folder}/model.pt")
         model = SMLSOMTorch.load(f"{folder}/model.pt", device=device)
-        _numerics.CHUNK["accelerator"] = x.size
+        numerics.CHUNK["accelerator"] = x.size
         waits.clear()
         model.predict(x.repeat(n_chunks, 0))
         return waits["upload"]

@@ -8,7 +8,8 @@ import torch
 from samples import COUNT_FAMILIES, ari, counts
 from scipy.special import logsumexp
 
-from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.core import numerics
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -57,7 +58,7 @@ def test_overdispersion_is_named_instead_of_enlarging_the_map(family):
 )
 def test_sparse_input_is_never_dense_whole(sparse, method, monkeypatch):
     x, y = counts("zero_inflated_poisson", n=600)
-    monkeypatch.setitem(_numerics.CHUNK, "cpu", 4000)
+    monkeypatch.setitem(numerics.CHUNK, "cpu", 4000)
     heights, to_dense = [], torch.Tensor.to_dense
     monkeypatch.setattr(torch.Tensor, "to_dense", lambda t: heights.append(len(t)) or to_dense(t))
     model = SMLSOMTorch(family="zero_inflated_poisson", method=method, random_state=0)

@@ -15,7 +15,8 @@ from samples import ari, blobs, run_python
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import smlsom_torch
-from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.core import numerics
 from smlsom_torch.data import columns
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
@@ -182,7 +183,7 @@ def as_scipy(chunk):
 
 @pytest.mark.parametrize("batch_rows", [None, 7, 900])
 def test_sparse_rows_come_in_chunks_sized_by_their_entries(batch_rows, monkeypatch):
-    monkeypatch.setitem(_numerics.CHUNK, "cpu", 2**16)
+    monkeypatch.setitem(numerics.CHUNK, "cpu", 2**16)
     matrix, given = wide_matrix(), wide_matrix()
     data = [given[i : i + batch_rows] for i in range(0, 2000, batch_rows)] if batch_rows else given
     rows = replace(read(data), keep_sparse=True)

@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from smlsom_torch.matching import inherit_ids
+from smlsom_torch.estimator.matching import inherit_ids
 
 
 def one_pair_at_a_time(old, new, old_ids, n_new, next_id, weights):

@@ -17,7 +17,7 @@ from smlsom_torch import MLSOM, SMLSOMTorch
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import read_rows
 from smlsom_torch.families import BUILT_IN
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.lattice import hop_distances
 from smlsom_torch.som.start import start_map
 from smlsom_torch.som.sweep import draw_batches, step_weights, sweep

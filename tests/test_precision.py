@@ -7,7 +7,8 @@ import torch
 from samples import blobs
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from smlsom_torch import SMLSOMTorch, _memory, _numerics
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.core import memory, numerics
 
 backends, CPU = torch.backends, torch.device("cpu")
 OPERATIONS = backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv
@@ -59,7 +60,7 @@ def test_any_history_of_switches_goes_on_as_if_there_had_been_no_computation():
         return seen, switches()
 
     def compute():
-        with _numerics.full_precision(CPU), _numerics.exact_products(CPU):
+        with numerics.full_precision(CPU), numerics.exact_products(CPU):
             assert {owner.fp32_precision for owner in OPERATIONS} <= {"ieee", "none"}
 
     for actions in itertools.product(ACTIONS, repeat=3):
@@ -144,9 +145,9 @@ def test_a_gpus_free_memory_leaves_out_the_users_tensors_but_not_torchs_cache(mo
     }
     for name in figures:
         monkeypatch.setattr(torch.cuda, name, lambda _, name=name: figures[name])
-    assert _memory.free_bytes(torch.device("cuda", 1)) == 35
+    assert memory.free_bytes(torch.device("cuda", 1)) == 35
     figures["get_per_process_memory_fraction"] = 0.5
-    assert _memory.free_bytes(torch.device("cuda", 1)) == 5
+    assert memory.free_bytes(torch.device("cuda", 1)) == 5
 
 
 def test_chunks_shrink_to_the_memory_that_was_free_when_the_call_began(monkeypatch):
@@ -154,12 +155,12 @@ def test_chunks_shrink_to_the_memory_that_was_free_when_the_call_began(monkeypat
 
     def chunk_size(*free):
         readings = iter(free)
-        monkeypatch.setattr(_numerics, "free_bytes", lambda _: next(readings))
-        with _numerics.full_precision(device), _numerics.full_precision(device):
-            return _numerics.rows_within(_numerics.CHUNK, 1, device)
+        monkeypatch.setattr(numerics, "free_bytes", lambda _: next(readings))
+        with numerics.full_precision(device), numerics.full_precision(device):
+            return numerics.rows_within(numerics.CHUNK, 1, device)
 
-    full = _numerics.CHUNK["accelerator"]
+    full = numerics.CHUNK["accelerator"]
     assert chunk_size(2**36, 0) == full
     for free in (2**25, 10**8, 10**9):
         assert free / 256 < chunk_size(free, 2**36) <= free / 32
-    assert _numerics.rows_within(_numerics.CHUNK, 1, device) == full
+    assert numerics.rows_within(numerics.CHUNK, 1, device) == full

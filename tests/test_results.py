@@ -16,7 +16,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.mixture import GaussianMixture
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.som import budget
+from smlsom_torch.run import budget
 
 KINDS = {
     "clouds": (blobs((200, 150, 100), d=16, gap=6), {}),

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from samples import COVARIANCES, ari, blobs, curved, host
 
-from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.core import numerics
 
 quick = settings(max_examples=4, derandomize=True, deadline=None, database=None)
 clean_data = st.builds(
@@ -133,9 +134,9 @@ def test_any_finite_input_keeps_the_invariants(method, x, covariance_type):
 def test_the_chunk_size_changes_only_rounding(method, d, device64, monkeypatch):
     x = torch.as_tensor(curved(each=200)[0][:, :d], dtype=torch.float64, device=device64)
     whole = fit(x, method=method)
-    for place in _numerics.CHUNK:
-        monkeypatch.setitem(_numerics.CHUNK, place, 300 * d)
-        monkeypatch.setitem(_numerics.BLOCK, place, 9000)
+    for place in numerics.CHUNK:
+        monkeypatch.setitem(numerics.CHUNK, place, 300 * d)
+        monkeypatch.setitem(numerics.BLOCK, place, 9000)
     pieces = fit(x, method=method)
     np.testing.assert_array_equal(host(pieces.labels_), host(whole.labels_))
     assert pieces.mdl_ == pytest.approx(whole.mdl_, rel=1e-9)

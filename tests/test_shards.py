@@ -12,7 +12,8 @@ import torch.distributed as dist
 from samples import ari, blobs, counts
 from torch.utils.data import DataLoader
 
-from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.core import numerics
 from smlsom_torch.data import sources
 from smlsom_torch.data.ranks import Ranks, wire_device
 from smlsom_torch.data.rows import read_rows
@@ -88,7 +89,7 @@ def work(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     timeout = datetime.timedelta(seconds=90)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, WORLD, rank)
-    sources.Stream.copy_limit, _numerics.CHUNK["cpu"] = 8 * COPIED_ROWS, 1500
+    sources.Stream.copy_limit, numerics.CHUNK["cpu"] = 8 * COPIED_ROWS, 1500
     results = {"facts": [], "sums": [], "fits": []}
 
     x, ranks = blobs()[0], Ranks(True)

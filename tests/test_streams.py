@@ -9,8 +9,9 @@ import torch
 from samples import ari, blobs, counts, curved, host, tight_groups
 from torch.utils.data import DataLoader, TensorDataset
 
-from smlsom_torch import SMLSOMTorch, _numerics
+from smlsom_torch import SMLSOMTorch
 from smlsom_torch.auto import constants
+from smlsom_torch.core import numerics
 from smlsom_torch.data import replay, sources
 from smlsom_torch.fit import pipeline
 
@@ -30,7 +31,7 @@ def test_a_loader_of_tuples_equals_the_tensor(method, device):
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_a_shuffled_loader_too_large_to_copy(method, monkeypatch):
     monkeypatch.setattr(sources.Stream, "copy_limit", 0)
-    monkeypatch.setitem(_numerics.CHUNK, "cpu", 900)
+    monkeypatch.setitem(numerics.CHUNK, "cpu", 900)
     x, y = map(torch.from_numpy, blobs((400,) * 3, d=2))
     loader = DataLoader(x, batch_size=200, shuffle=True, generator=torch.Generator().manual_seed(0))
     model = SMLSOMTorch(method=method, random_state=0).fit(loader)
@@ -51,7 +52,7 @@ def test_a_stream_that_changes_length_is_refused():
 
 def test_a_memory_map_is_read_in_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(constants, "SAMPLE_ROWS", 1000)
-    monkeypatch.setitem(_numerics.CHUNK, "cpu", 2**15)
+    monkeypatch.setitem(numerics.CHUNK, "cpu", 2**15)
     x, y = blobs((20_000,) * 3, d=32)
     np.save(tmp_path / "x.npy", x)
     tracemalloc.start()

@@ -11,16 +11,16 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import pdist, squareform
 
-from smlsom_torch._numerics import group_outer
 from smlsom_torch.auto.ladder import climb
 from smlsom_torch.auto.linking import first_nodes
+from smlsom_torch.core.numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
+from smlsom_torch.model.tree import average_linkage, components, cut_tree, prune_tree
 from smlsom_torch.neighbours.copies import distinct_rows
 from smlsom_torch.neighbours.graph import Graph
 from smlsom_torch.neighbours.index import Index, nearest
 from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
-from smlsom_torch.tree import average_linkage, components, cut_tree, prune_tree
 
 
 @pytest.mark.parametrize(("lattice", "degree", "links"), [("hex", 6, 16), ("rect", 4, 12)])

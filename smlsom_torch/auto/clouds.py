@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, to_host, uploaded
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.hierarchy import Hierarchy
 from smlsom_torch.auto.mixture import Mixture, choose_families
 from smlsom_torch.auto.shape import are_tiles
 from smlsom_torch.auto.survey import Survey
+from smlsom_torch.core.numerics import group_sum, to_host, uploaded
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.model.tree import cut_tree
 from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.settings import Settings
-from smlsom_torch.som import budget
+from smlsom_torch.run import budget
+from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import given, owners
 from smlsom_torch.som.context import Context
-from smlsom_torch.som.draft import Draft, Snapshot
-from smlsom_torch.som.run import Run
-from smlsom_torch.tree import cut_tree
+from smlsom_torch.som.draft import Draft, snapshot_of
 
 
 class Mixed(NamedTuple):
@@ -74,7 +74,7 @@ def mix(
         offset=-float(projection.scale.log().sum()),
         settings=settings,
         generator=run.generator,
-        report=lambda state: run.progress.cycle(Snapshot.of(state, projection, weighted=True)),
+        report=lambda state: run.progress.cycle(snapshot_of(state, projection, weighted=True)),
     )
     outcome, found = Mixture(context, capacity, next(iter(richer), None)).fit(owner, n_nodes)
     return Mixed(Draft.of(outcome, projection), found.dispersion, bool(found.misfit))

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.groups import moments
 from smlsom_torch.auto.levels import Rung
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.neighbours.graph import Graph
 
 _ROUNDS = 8

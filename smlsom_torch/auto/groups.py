@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, to_host, uploaded
-from smlsom_torch._rows import squared_lengths
 from smlsom_torch.auto import constants
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import group_sum, to_host, uploaded
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.model.tree import components
 from smlsom_torch.neighbours.index import SHORTLIST, Index, nearest
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
-from smlsom_torch.tree import components
 
 #: Batches of rows double between these sizes, as ever fewer of their rows are new to the map.
 _FIRST_BATCH, _LAST_BATCH = 2**14, 2**17

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, uploaded
 from smlsom_torch.auto import constants, giant, ladder, levels
 from smlsom_torch.auto.groups import statistics_of
 from smlsom_torch.auto.levels import Rung
 from smlsom_torch.auto.linking import first_nodes
 from smlsom_torch.auto.moving import move
+from smlsom_torch.core.numerics import group_sum, uploaded
 from smlsom_torch.neighbours.graph import Graph, renumbered
 from smlsom_torch.neighbours.index import Neighbours
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from smlsom_torch.auto.linking import directions
 from smlsom_torch.auto.survey import Survey
+from smlsom_torch.model.projection import Projection
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
-from smlsom_torch.projection import Projection
-from smlsom_torch.som.draft import Draft, Snapshot
+from smlsom_torch.run.progress import Snapshot
+from smlsom_torch.som.draft import Draft
 
 
 def rung_snapshots(survey: Survey, projection: Projection) -> Iterator[Snapshot]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.moving import best_groups, movable, move
+from smlsom_torch.model.tree import components
 from smlsom_torch.neighbours.graph import Graph, renumbered
 from smlsom_torch.neighbours.index import nearest
-from smlsom_torch.tree import components
 
 
 def climb(

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.groups import moments
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.neighbours.graph import Graph
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.prepare.scaling import COMPANIONS

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smlsom_torch._numerics import blocks, group_sum, to_host, uploaded
 from smlsom_torch.auto import constants
+from smlsom_torch.core.numerics import blocks, group_sum, to_host, uploaded
 from smlsom_torch.neighbours.graph import Graph, renumbered
 from smlsom_torch.neighbours.index import Neighbours
 from smlsom_torch.neighbours.products import lift

@@ -11,7 +11,8 @@ from torch import Tensor
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.deleting import Found, node_price, settle, shrink
 from smlsom_torch.families import COVARIANCES, Family
-from smlsom_torch.settings import Settings
+from smlsom_torch.model.tree import components
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import given, owners, statistics, winners
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.divergence_tree import divergence_tree
@@ -19,7 +20,6 @@ from smlsom_torch.som.growth import grow
 from smlsom_torch.som.start import start_map
 from smlsom_torch.som.state import Map, Outcome
 from smlsom_torch.som.sweep import run_sweep
-from smlsom_torch.tree import components
 
 
 def choose_families(settings: Settings, n_rows: int, n_columns: int) -> list[Family]:

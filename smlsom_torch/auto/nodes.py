@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, to_host
 from smlsom_torch.auto import constants, groups
 from smlsom_torch.auto.hierarchy import build_hierarchy
 from smlsom_torch.auto.linking import directions
 from smlsom_torch.auto.survey import Survey
+from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.families import COVARIANCES, Family, TiedGaussian
+from smlsom_torch.model.projection import Projection
 from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.projection import Projection
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import given, statistics
 from smlsom_torch.som.draft import Draft
-from smlsom_torch.som.run import Run
 
 
 def draft_of_survey(survey: Survey, node: Tensor, prepared: Prepared, settings: Settings) -> Draft:

@@ -21,11 +21,11 @@ from smlsom_torch.auto.survey import (
     survey_rows,
 )
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.model.projection import Projection
 from smlsom_torch.neighbours.index import Neighbours
 from smlsom_torch.prepare.preparation import Prepared, prepare
-from smlsom_torch.projection import Projection
+from smlsom_torch.run.run import Run
 from smlsom_torch.som.draft import Draft
-from smlsom_torch.som.run import Run
 
 
 def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smlsom_torch._numerics import blocks, group_sum
 from smlsom_torch.auto import constants
+from smlsom_torch.core.numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.som.draft import Draft
 

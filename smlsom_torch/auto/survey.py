@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, uploaded
 from smlsom_torch.auto import constants, groups
 from smlsom_torch.auto.hierarchy import Hierarchy, build_hierarchy
 from smlsom_torch.auto.linking import directions, learn_metric
 from smlsom_torch.auto.shape import have_parts
+from smlsom_torch.core.numerics import group_sum, uploaded
 from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.model.tree import cut_tree
 from smlsom_torch.neighbours.copies import distinct_rows
 from smlsom_torch.neighbours.index import Neighbours, nearest
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
-from smlsom_torch.settings import Settings
-from smlsom_torch.tree import cut_tree
+from smlsom_torch.run.settings import Settings
 
 
 @dataclass(frozen=True)

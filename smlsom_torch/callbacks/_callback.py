@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smlsom_torch._numerics import full_precision
 from smlsom_torch.callbacks._checks import (
     as_indices,
     check_batch,
@@ -25,6 +24,7 @@ from smlsom_torch.callbacks._loss import Prototypes
 from smlsom_torch.callbacks._record import Clustering, look_up, with_noise
 from smlsom_torch.callbacks._reservoir import Reservoir, Sample
 from smlsom_torch.callbacks._state import VERSION, check_state, pack_clusters, unpack_clusters
+from smlsom_torch.core.numerics import full_precision
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.estimator.arguments import draw_seed

@@ -12,7 +12,7 @@ from smlsom_torch.callbacks._record import UNKNOWN, Clustering, columns_of, look
 from smlsom_torch.callbacks._reservoir import Sample
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
-from smlsom_torch.matching import inherit_ids
+from smlsom_torch.estimator.matching import inherit_ids
 
 #: Two samples are matched by index if they share this many rows a cluster, or half their rows.
 _SHARED_ROWS = 20

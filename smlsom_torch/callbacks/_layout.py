@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks
+from smlsom_torch.core.numerics import blocks
 from smlsom_torch.data.ranks import Ranks
-from smlsom_torch.matching import label_pairs
+from smlsom_torch.estimator.matching import label_pairs
 
 #: A cluster that moves further than this share of the way to its neighbour is another cluster.
 _REACH = 0.75

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, normalize
 
-from smlsom_torch._numerics import group_sum, no_autocast
 from smlsom_torch.callbacks._layout import Layout
 from smlsom_torch.callbacks._record import UNKNOWN, Clustering, columns_of, look_up
+from smlsom_torch.core.numerics import group_sum, no_autocast
 
 #: Cosines are divided by this. Sharper logits stop pulling before a cluster is compact.
 _TEMPERATURE = 0.4

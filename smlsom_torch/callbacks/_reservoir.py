@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import largest
+from smlsom_torch.core.numerics import largest
 from smlsom_torch.data.ranks import Ranks
 
 #: The key of a slot whose row was superseded. It sorts last, so the slot is reused first.

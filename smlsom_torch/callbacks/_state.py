@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import host_default_device, widest_float
 from smlsom_torch.callbacks._layout import Layout
 from smlsom_torch.callbacks._record import Clustering
+from smlsom_torch.core.numerics import host_default_device, widest_float
 from smlsom_torch.data.checks import check_device
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.model import ClusterMap

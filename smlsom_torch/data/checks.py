@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import CHUNK
+from smlsom_torch.core.numerics import CHUNK
 from smlsom_torch.data.sources import Source
 
 _Rule = tuple[Callable[[Tensor], Tensor], str, str]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, TensorDataset, default_collate
 
-from smlsom_torch._numerics import callers_default_device
+from smlsom_torch.core.numerics import callers_default_device
 from smlsom_torch.data.batches import features_of, is_batch
 from smlsom_torch.data.columns import check_form, column_names, is_lazy_column, numeric_matrix
 from smlsom_torch.data.sources import Dense, Source, Sparse, Stream, from_numpy

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from smlsom_torch._numerics import summed_entries, to_host
+from smlsom_torch.core.numerics import summed_entries, to_host
 
 #: What a rank announces in place of its next collective when it has failed.
 _FAILED = -1

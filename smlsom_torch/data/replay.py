@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.inputs import open_matrix
 from smlsom_torch.data.rows import Rows
 

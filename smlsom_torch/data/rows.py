@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import (
+from smlsom_torch.core.numerics import (
     CHUNK,
     full_precision,
     host_default_device,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._memory import free_bytes
-from smlsom_torch._numerics import CHUNK, widest_float
+from smlsom_torch.core.memory import free_bytes
+from smlsom_torch.core.numerics import CHUNK, widest_float
 from smlsom_torch.data.inputs import open_matrix
 from smlsom_torch.data.sources import Dense, Source, Stream, join_rows
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import widest_float
+from smlsom_torch.core.numerics import widest_float
 
 #: What sparse rows count for in a chunk's budget of elements. An entry has a value and two
 #: indices, and a row leaves room for what it is projected to.

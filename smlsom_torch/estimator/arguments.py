@@ -13,7 +13,7 @@ import torch
 
 from smlsom_torch.auto.constants import DIMENSIONS
 from smlsom_torch.families import COVARIANCES, DISCRETE, Family
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.lattice import lattice_shape
 
 

@@ -13,21 +13,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import full_precision, host_default_device
+from smlsom_torch.core.numerics import full_precision, host_default_device
 from smlsom_torch.data.checks import check_columns, check_device, check_weights
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows, read_queries, read_rows
-from smlsom_torch.estimator import storage
+from smlsom_torch.estimator import files, storage
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.protocol import Parameterised, not_fitted
 from smlsom_torch.estimator.results import OCCASIONAL, Evidence, Output, deliver, describe, home_of
 from smlsom_torch.families import Family
 from smlsom_torch.fit.pipeline import Fit, fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placer
-from smlsom_torch.progress import Cycle
-from smlsom_torch.settings import Settings
-from smlsom_torch.som import budget
+from smlsom_torch.model.placing import Placer
+from smlsom_torch.run import budget
+from smlsom_torch.run.progress import Cycle
+from smlsom_torch.run.settings import Settings
 
 E = TypeVar("E", bound="MapEstimator")
 
@@ -167,7 +167,7 @@ class MapEstimator(Parameterised, ABC):
             2
         """
         self._fitted_model()
-        storage.save(self, path, rows)
+        files.write(storage.pack(self, rows), path)
 
     @classmethod
     def load(

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._rows import squared_lengths
+from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.data.inputs import open_matrix
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.estimator.matching import inherit_ids
 from smlsom_torch.estimator.results import deliver, home_of, on_host
-from smlsom_torch.matching import inherit_ids
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placer
+from smlsom_torch.model.placing import Placer
 
 #: A fit's attributes by name.
 Fitted = Mapping[str, Any]

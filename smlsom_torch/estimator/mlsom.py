@@ -9,7 +9,7 @@ import torch
 from smlsom_torch.estimator.arguments import map_settings
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.families import Family
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 
 
 class MLSOM(MapEstimator):

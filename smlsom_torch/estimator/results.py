@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, widest_float
-from smlsom_torch._rows import scaled_rows
 from smlsom_torch.auto.constants import MOST_LEVELS
+from smlsom_torch.core.chunks import scaled_rows
+from smlsom_torch.core.numerics import group_sum, widest_float
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit.pipeline import Fit
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.tree import linkage_pairs, subtree_sums
+from smlsom_torch.model.tree import linkage_pairs, subtree_sums
 
 #: A tensor on the input's device if the input was one, else a NumPy array.
 Output = Any

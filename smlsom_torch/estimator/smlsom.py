@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import full_precision, host_default_device, to_host
+from smlsom_torch.core.numerics import full_precision, host_default_device, to_host
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.estimator import results
@@ -24,8 +24,8 @@ from smlsom_torch.families import Family
 from smlsom_torch.fit.pipeline import Fit
 from smlsom_torch.fit.streaming import fit_batch
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.settings import Settings
-from smlsom_torch.tree import cut_tree
+from smlsom_torch.model.tree import cut_tree
+from smlsom_torch.run.settings import Settings
 
 
 class SMLSOMTorch(MapEstimator):

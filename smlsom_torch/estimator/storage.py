@@ -6,21 +6,16 @@ It is a dictionary of tensors and plain Python values, described in ``docs/savin
 from __future__ import annotations
 
 import os
-import pickle
-import secrets
-import shutil
-import zipfile
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import host_default_device
+from smlsom_torch.core.numerics import host_default_device
 from smlsom_torch.data.checks import check_device
 from smlsom_torch.data.replay import Replay
+from smlsom_torch.estimator import files
 from smlsom_torch.estimator.results import OCCASIONAL, Evidence, deliver, home_of, on_host
 from smlsom_torch.families import Family, name_of
 from smlsom_torch.model import ClusterMap
@@ -38,25 +33,6 @@ _VALUES = (
     *("_seed", "_finest", "_next_id"),
 )
 _FITTED = (*_ARRAYS, *_VALUES, *OCCASIONAL, "model_", "_replay", "_evidence")
-
-
-def save(estimator: Any, path: str | os.PathLike[str], rows: bool) -> None:
-    """Write beside ``path``, then rename, so that a failure leaves the old file whole."""
-    contents = pack(estimator, rows)
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it.")
-    temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            torch.save(contents, file)
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(FileNotFoundError):
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 @host_default_device()
@@ -86,16 +62,16 @@ def load(
     kind: type[E], path: str | os.PathLike[str], device: torch.device | None, family: Family | None
 ) -> E:
     """Read a file into a new estimator of class ``kind``."""
-    contents = _read(path)
+    contents = files.read(path)
     if not isinstance(contents, dict) or contents.get("format") != MAGIC:
-        raise _foreign(path)
+        raise files.foreign(path)
     _check_version(contents, path)
     try:
         if contents["estimator"] not in [base.__name__ for base in kind.__mro__]:
             raise ValueError(f"{path} holds an {contents['estimator']}. Use that class's load.")
         return _unpack(kind, contents, device, family)
     except (KeyError, TypeError, AttributeError) as error:
-        raise _damaged(path) from error
+        raise files.damaged(path) from error
 
 
 def _unpack(
@@ -197,25 +173,6 @@ def _check_version(contents: dict[str, Any], origin: object) -> None:
         )
 
 
-def _read(path: str | os.PathLike[str]) -> Any:
-    with open(path, "rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
-            raise _foreign(path)
-        try:
-            with zipfile.ZipFile(file) as archive:
-                intact = archive.testzip() is None  # torch.load does not check the sums.
-        except (zipfile.BadZipFile, OSError, EOFError, NotImplementedError) as error:
-            raise _damaged(path) from error
-        if not intact:
-            raise _damaged(path)
-        file.seek(0)
-        try:
-            with torch.sparse.check_sparse_tensor_invariants():
-                return torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError) as error:
-            raise _foreign(path) from error
-
-
 def _plain(name: str, value: Any) -> Any:
     """Reduce an argument to plain values. Live objects give way to what stands for them."""
     if isinstance(value, np.generic):
@@ -225,11 +182,3 @@ def _plain(name: str, value: Any) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     return {"device": str(value), "distributed": True}.get(name)
-
-
-def _foreign(path: object) -> ValueError:
-    return ValueError(f"{path} is a foreign file: not a model written by smlsom_torch's save.")
-
-
-def _damaged(path: object) -> ValueError:
-    return ValueError(f"{path} is truncated or damaged. Restore it from a copy, or save it again.")

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
-from smlsom_torch._rows import squared_lengths
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.estimator.results import Evidence, whole_if_possible
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.neighbours.index import nearest

@@ -10,8 +10,8 @@ from typing import ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from smlsom_torch._buffers import BufferModule
-from smlsom_torch._numerics import blocks
+from smlsom_torch.core.buffers import BufferModule
+from smlsom_torch.core.numerics import blocks
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families.reassignment import Reassignment
 

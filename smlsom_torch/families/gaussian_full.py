@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch._numerics import blocks, group_outer, times_transposed
+from smlsom_torch.core.numerics import blocks, group_outer, times_transposed
 from smlsom_torch.families.cholesky import factorise, invert, log_determinant
 from smlsom_torch.families.gaussian import Gaussian
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch._numerics import group_outer
+from smlsom_torch.core.numerics import group_outer
 from smlsom_torch.families.cholesky import factorise, invert, log_determinant
 from smlsom_torch.families.gaussian import Gaussian
 from smlsom_torch.families.reassignment import SLAB, Reassignment

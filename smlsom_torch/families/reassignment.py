@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, to_host
+from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
-
-if TYPE_CHECKING:
-    from smlsom_torch.families.base import Family
 
 #: The most elements of pair statistics that are held at once.
 SLAB = 2**24
@@ -28,6 +25,12 @@ class Share(NamedTuple):
     heir: Tensor
 
 
+class Summing(Protocol):
+    """What a reassignment asks of a family."""
+
+    def sum_grouped_rows(self, x: Tensor, weights: Tensor, group: Tensor, size: int) -> Tensor: ...
+
+
 class Reassignment:
     """Statistics summed by (owner, heir), from which all M deletions are scored at once.
 
@@ -36,7 +39,7 @@ class Reassignment:
         slot: (M, M), each pair's position among those with any flow, or −1.
     """
 
-    def __init__(self, family: Family, stats: Tensor, rows: Rows, shares: Iterable[Share]) -> None:
+    def __init__(self, family: Summing, stats: Tensor, rows: Rows, shares: Iterable[Share]) -> None:
         self.family, self.rows, self.shares = family, rows, shares
         size, self._width = stats.shape
         flow = rows.add(group_sum(s.weights, s.owner * size + s.heir, size**2) for s in shares)

@@ -14,7 +14,7 @@ from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.neighbours.index import SHORTLIST, Index, nearest
 from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
 from smlsom_torch.som.em import refine
 

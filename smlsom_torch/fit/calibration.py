@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placer
+from smlsom_torch.model.placing import Placer
 
 #: The temperatures that are tried: 1, √2, … 181.
 _TEMPERATURES = 16

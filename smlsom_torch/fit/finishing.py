@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host, uploaded
+from smlsom_torch.core.numerics import to_host, uploaded
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit import sizes
 from smlsom_torch.fit.building import build, set_tree
 from smlsom_torch.fit.calibration import calibrate
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.progress import Progress
-from smlsom_torch.settings import Settings
+from smlsom_torch.model.tree import cut_tree
+from smlsom_torch.run.progress import Progress
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
-from smlsom_torch.tree import cut_tree
 
 #: The rows on which a map is calibrated.
 _PROBES = 2048

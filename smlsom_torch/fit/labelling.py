@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum, to_host
-from smlsom_torch._rows import scaled_rows, squared_lengths
+from smlsom_torch.core.chunks import scaled_rows, squared_lengths
+from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placed, Placer
+from smlsom_torch.model.placing import Placed, Placer
 from smlsom_torch.som.deletion import classification_penalty, mixture_penalty
 
 

@@ -15,10 +15,10 @@ from smlsom_torch.fit.building import refined, with_atoms
 from smlsom_torch.fit.finishing import Finished, finish
 from smlsom_torch.fit.published import fit_published
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.progress import Cycle, Progress
-from smlsom_torch.settings import Settings
-from smlsom_torch.som.draft import Draft, Snapshot
-from smlsom_torch.som.run import Run
+from smlsom_torch.run.progress import Cycle, Progress, Snapshot
+from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
+from smlsom_torch.som.draft import Draft
 
 
 class Fit(NamedTuple):

@@ -6,23 +6,23 @@ from dataclasses import replace
 
 import torch
 
-from smlsom_torch._numerics import to_host
+from smlsom_torch.core.numerics import to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.data.sources import Stream
 from smlsom_torch.families import COVARIANCES, Family
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.model.placing import Placer
 from smlsom_torch.paper.mlsom import fit_fixed
 from smlsom_torch.paper.shrinking import fit_shrinking
-from smlsom_torch.placing import Placer
 from smlsom_torch.prepare.preparation import Prepared, prepare
-from smlsom_torch.progress import Cycle
-from smlsom_torch.settings import Settings
-from smlsom_torch.som import budget
+from smlsom_torch.run import budget
+from smlsom_torch.run.progress import Cycle
+from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import given, statistics
 from smlsom_torch.som.context import Context
-from smlsom_torch.som.draft import Draft, Snapshot
+from smlsom_torch.som.draft import Draft, snapshot_of
 from smlsom_torch.som.lattice import lattice_shape
-from smlsom_torch.som.run import Run
 from smlsom_torch.som.state import Map, Outcome
 
 
@@ -41,7 +41,7 @@ def fit_published(run: Run, sample: Rows, previous: ClusterMap | None) -> tuple[
         return replace(sample, transform=projection).resident()
 
     def report(state: Map) -> None:
-        progress.cycle(Snapshot.of(state, projection, weighted=False))
+        progress.cycle(snapshot_of(state, projection, weighted=False))
 
     family = kind.prepared_for(prepared.rows, False)
     pool = projected() if isinstance(prepared.rows.source, Stream) else prepared.rows

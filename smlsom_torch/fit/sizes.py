@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from smlsom_torch._numerics import to_host
-from smlsom_torch.settings import Settings
+from smlsom_torch.core.numerics import to_host
+from smlsom_torch.model.tree import cut_tree, linkage_pairs, subtree_sums
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
-from smlsom_torch.tree import cut_tree, linkage_pairs, subtree_sums
 
 #: The most nodes of a large cluster that a small one is measured against.
 _CANDIDATES = 1024

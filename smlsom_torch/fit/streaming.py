@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host, uploaded
-from smlsom_torch._rows import scaled_rows, squared_lengths
 from smlsom_torch.auto import groups
 from smlsom_torch.auto.search import conclude_groups
+from smlsom_torch.core.chunks import scaled_rows, squared_lengths
+from smlsom_torch.core.numerics import to_host, uploaded
 from smlsom_torch.data import replay
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
@@ -24,10 +24,10 @@ from smlsom_torch.fit import finishing, sizes
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.fit.pipeline import Fit, fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placed
-from smlsom_torch.settings import Settings
+from smlsom_torch.model.placing import Placed
+from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
-from smlsom_torch.som.run import Run
 
 #: A smaller batch cannot tell where outliers begin, so the last map's fence stands.
 _FENCE_ROWS = 256

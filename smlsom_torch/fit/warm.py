@@ -15,19 +15,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smlsom_torch._numerics import group_sum, to_host, uploaded
-from smlsom_torch._rows import squared_lengths
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import group_sum, to_host, uploaded
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit.finishing import Finished, draw_probes
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.fit.sizes import finest_level, least_size
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placer
+from smlsom_torch.model.placing import Placer
+from smlsom_torch.model.projection import Projection
 from smlsom_torch.prepare.scaling import COMPANIONS
-from smlsom_torch.progress import Cycle
-from smlsom_torch.projection import Projection
-from smlsom_torch.settings import Settings
-from smlsom_torch.som.run import Run
+from smlsom_torch.run.progress import Cycle
+from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
 
 #: By how much the rows' pull on the nodes may grow, as a share of the variance within nodes.
 _DRIFT = 0.02

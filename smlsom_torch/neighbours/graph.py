@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.core.numerics import group_sum
 
 #: A table of votes may be this many times as large as the list of links before sorting is quicker.
 _DENSE_VOTES = 6

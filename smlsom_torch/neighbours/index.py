@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import BLOCK, blocks, group_sum, group_tiles, rows_within
-from smlsom_torch._rows import squared_lengths
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import BLOCK, blocks, group_sum, group_tiles, rows_within
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
 

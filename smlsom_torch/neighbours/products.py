@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch._numerics import BLOCK, rows_within
-from smlsom_torch._rows import squared_lengths
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import BLOCK, rows_within
 
 #: Up to this many of a line's largest values are quickest found one after another.
 _ONE_BY_ONE = 8

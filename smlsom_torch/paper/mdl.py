@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum, to_host
+from smlsom_torch.core.numerics import blocks, group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families.reassignment import Reassignment, Share
 from smlsom_torch.som import deletion

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import group_sum, to_host
+from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.families.reassignment import Reassignment
 from smlsom_torch.paper.mdl import classification_changes, description_length, find_heirs, measured
 from smlsom_torch.paper.mlsom import conclude, first_map

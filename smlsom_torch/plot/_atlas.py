@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import full_precision, host_default_device
+from smlsom_torch.core.numerics import full_precision, host_default_device
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.placing import Placer
+from smlsom_torch.model.placing import Placer
 from smlsom_torch.plot._layout import lay_out
 from smlsom_torch.plot._scene import counted, host, sample_index
 

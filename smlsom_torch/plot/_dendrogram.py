@@ -9,9 +9,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import NullLocator
 
 from smlsom_torch.estimator.base import MapEstimator
+from smlsom_torch.model.tree import cut_tree
 from smlsom_torch.plot._scene import fitted_map, host, node_clusters
 from smlsom_torch.plot._style import GREY, INK, palette, single
-from smlsom_torch.tree import cut_tree
 
 #: A tree of at most this many nodes is drawn whole. A larger one gets at most this many leaves.
 _MOST_LEAVES = 60

@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from smlsom_torch.estimator.base import MapEstimator
+from smlsom_torch.model.tree import cut_tree
 from smlsom_torch.plot._atlas import Atlas
 from smlsom_torch.plot._scene import counted, fitted_map, host
 from smlsom_torch.plot._style import INK, colours_of
-from smlsom_torch.tree import cut_tree
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

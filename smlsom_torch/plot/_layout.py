@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.neighbours.index import nearest
 
 #: The nearest rows that each row is linked to.

@@ -11,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import full_precision, host_default_device
+from smlsom_torch.core.numerics import full_precision, host_default_device
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.placing import Placer
+from smlsom_torch.model.placing import Placer
 from smlsom_torch.plot._layout import principal_plane
-from smlsom_torch.progress import Cycle
-from smlsom_torch.som.draft import Snapshot
+from smlsom_torch.run.progress import Cycle, Snapshot
 
 #: More points than this only make a picture slow.
 MOST_POINTS = 10_000

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks
-from smlsom_torch._rows import sparse_product, squared_lengths, with_values
+from smlsom_torch.core.chunks import sparse_product, squared_lengths, with_values
+from smlsom_torch.core.numerics import blocks
 from smlsom_torch.data.rows import Rows
 
 #: Up to this width the covariance matrix is cheaper than subspace iteration.

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from smlsom_torch._rows import unit_length
+from smlsom_torch.core.chunks import unit_length
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.model import matches
+from smlsom_torch.model.map import matches
+from smlsom_torch.model.projection import LIMIT, Projection
 from smlsom_torch.prepare import scaling
 from smlsom_torch.prepare.pca import Axes, principal_axes, sparse_axes
-from smlsom_torch.projection import LIMIT, Projection
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 
 #: Wider data are taken for an embedding, whose faint columns are dead units, not other units.
 _MEASURED_COLUMNS = 64

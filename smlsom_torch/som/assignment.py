@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch.core.numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.families.reassignment import Share

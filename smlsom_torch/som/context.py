@@ -11,7 +11,7 @@ import torch
 
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.lattice import hop_distances, lattice_links, lattice_shape
 from smlsom_torch.som.state import Map
 

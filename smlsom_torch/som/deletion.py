@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.families import Family
 from smlsom_torch.families.reassignment import Reassignment
 from smlsom_torch.som.assignment import Ranked

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from smlsom_torch._numerics import group_sum, to_host
+from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.model.tree import average_linkage
 from smlsom_torch.som.assignment import assign, cross_scores
 from smlsom_torch.som.lattice import Links
 from smlsom_torch.som.links import weakness
 from smlsom_torch.som.state import Map
-from smlsom_torch.tree import average_linkage
 
 #: A level is clear if the next join spans this many times the divergence of the last.
 _CLEAR = 3.0

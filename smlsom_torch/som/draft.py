@@ -2,45 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from smlsom_torch._numerics import uploaded
+from smlsom_torch.core.numerics import uploaded
 from smlsom_torch.families import Family
-from smlsom_torch.projection import Projection
+from smlsom_torch.model.projection import Projection
+from smlsom_torch.model.tree import cut_tree, prune_tree
+from smlsom_torch.run.progress import Snapshot
 from smlsom_torch.som.assignment import winners
 from smlsom_torch.som.state import Map, Outcome
-from smlsom_torch.tree import cut_tree, prune_tree
 
 
-class Snapshot(NamedTuple):
-    """A map at the end of a cycle.
+def snapshot_of(state: Map, projection: Projection, weighted: bool) -> Snapshot:
+    """Describe a map whose nodes compete with their weights or, as published, without."""
 
-    Attributes:
-        links: Returns its (E, 2) links.
-        nodes_of: Gives (N, D) rows of the input their (N,) nodes.
-    """
+    def nodes_of(x: Tensor) -> Tensor:
+        return winners(state.family, projection(x), state.log_weights if weighted else None)
 
-    n_nodes: int
-    n_links: int
-    mdl: float
-    links: Callable[[], np.ndarray]
-    nodes_of: Callable[[Tensor], Tensor]
-
-    @classmethod
-    def of(cls, state: Map, projection: Projection, weighted: bool) -> Snapshot:
-        """Describe a map whose nodes compete with their weights or, as published, without."""
-
-        def nodes_of(x: Tensor) -> Tensor:
-            return winners(state.family, projection(x), state.log_weights if weighted else None)
-
-        links = partial(listed, state.links)
-        return cls(len(state), int(state.links.sum()) // 2, float(state.mdl), links, nodes_of)
+    links = partial(listed, state.links)
+    return Snapshot(len(state), int(state.links.sum()) // 2, float(state.mdl), links, nodes_of)
 
 
 @dataclass(frozen=True)

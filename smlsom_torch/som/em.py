@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, to_host
+from smlsom_torch.core.numerics import blocks, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import group_sum
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
 from smlsom_torch.prepare.pca import principal_axes
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.lattice import lattice_links, lattice_shape
 from smlsom_torch.som.state import Map
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import to_host
+from smlsom_torch.core.numerics import to_host
 from smlsom_torch.families import Family
 from smlsom_torch.som.lattice import Links, remove_nodes
 

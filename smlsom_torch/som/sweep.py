@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import CHUNK, rows_within
+from smlsom_torch.core.numerics import CHUNK, rows_within
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import Family
-from smlsom_torch.settings import Settings
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import winners
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.lattice import hop_distances

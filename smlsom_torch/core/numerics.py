@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch import _tf32
-from smlsom_torch._memory import free_bytes
+from smlsom_torch.core import tf32
+from smlsom_torch.core.memory import free_bytes
 
 #: Elements in a chunk of rows that is read or uploaded at once, and in a block of
 #: temporaries. A CPU wants blocks that stay in its cache; an accelerator wants few launches.
@@ -73,8 +73,8 @@ def no_autocast(device: torch.device) -> AbstractContextManager[object]:
 def exact_products(device: torch.device) -> AbstractContextManager[object]:
     """Keep TF32 out of a layer's products, whether it runs eagerly or is being traced."""
     if not torch.compiler.is_compiling():
-        return _tf32.suspended
-    return _tf32.WideProducts() if _tf32.is_reduced() and device.type != "mps" else nullcontext()
+        return tf32.suspended
+    return tf32.WideProducts() if tf32.is_reduced() and device.type != "mps" else nullcontext()
 
 
 @contextmanager
@@ -112,7 +112,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     try:
         with (
             host_default_device(),
-            _tf32.suspended,
+            tf32.suspended,
             torch.inference_mode(False),
             torch.no_grad(),
             no_autocast(device),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from smlsom_torch._memory import free_bytes
+from smlsom_torch.core.memory import free_bytes
 from smlsom_torch.families import Family
 
 

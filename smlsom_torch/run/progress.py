@@ -3,12 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
+import numpy as np
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.som.draft import Snapshot
+
+
+class Snapshot(NamedTuple):
+    """A map at the end of a cycle.
+
+    Attributes:
+        links: Returns its (E, 2) links.
+        nodes_of: Gives (N, D) rows of the input their (N,) nodes.
+    """
+
+    n_nodes: int
+    n_links: int
+    mdl: float
+    links: Callable[[], np.ndarray]
+    nodes_of: Callable[[Tensor], Tensor]
 
 
 class Cycle(TypedDict):

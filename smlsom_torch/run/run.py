@@ -8,13 +8,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from smlsom_torch._numerics import to_host
-from smlsom_torch._rows import fingerprints
+from smlsom_torch.core.chunks import fingerprints
+from smlsom_torch.core.numerics import to_host
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.progress import Progress
-from smlsom_torch.settings import Settings
-from smlsom_torch.som import budget
-from smlsom_torch.som.draft import Snapshot
+from smlsom_torch.run import budget
+from smlsom_torch.run.progress import Progress, Snapshot
+from smlsom_torch.run.settings import Settings
 
 
 class Run:

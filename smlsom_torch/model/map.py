@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch._buffers import BufferModule
-from smlsom_torch._numerics import exact_products, no_autocast
+from smlsom_torch.core.buffers import BufferModule
+from smlsom_torch.core.numerics import exact_products, no_autocast
 from smlsom_torch.families import BUILT_IN, Family, TiedGaussian, name_of
-from smlsom_torch.projection import Projection
-from smlsom_torch.tree import cut_tree
+from smlsom_torch.model.projection import Projection
+from smlsom_torch.model.tree import cut_tree
 
 __all__ = ["ClusterMap"]
 
@@ -55,7 +55,7 @@ class ClusterMap(BufferModule):
     leaders: Tensor
     #: (E, 2) the linked nodes.
     edges: Tensor
-    #: (M − 1, 2) order of joining; see `smlsom_torch.tree`.
+    #: (M − 1, 2) order of joining; see `smlsom_torch.model.tree`.
     tree: Tensor
     #: The family's name in bytes, because checkpoint formats hold nothing but tensors.
     family_name: Tensor

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch._numerics import blocks, group_sum
+from smlsom_torch.core.numerics import blocks, group_sum
 
 
 def with_values(x: Tensor, values: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from smlsom_torch._buffers import BufferModule
-from smlsom_torch._rows import sparse_product, squared_lengths, unit_length, with_values
+from smlsom_torch.core.buffers import BufferModule
+from smlsom_torch.core.chunks import sparse_product, squared_lengths, unit_length, with_values
 
 #: Scaled values saturate here, so that no square overflows. A typical value is about 1.
 LIMIT = 1e4

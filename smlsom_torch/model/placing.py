@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch._numerics import BLOCK, log_sum, rows_within
-from smlsom_torch._rows import squared_lengths
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import BLOCK, log_sum, rows_within
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families.cholesky import log_determinant
-from smlsom_torch.model import LEAD, ClusterMap
+from smlsom_torch.model.map import LEAD, ClusterMap
 from smlsom_torch.neighbours.index import Index
 from smlsom_torch.neighbours.products import keys_of, largest_along, lift
 

@@ -1,0 +1,1 @@
+"""Precision, memory and tensor arithmetic that every layer uses. Private."""

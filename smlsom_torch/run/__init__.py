@@ -1,0 +1,1 @@
+"""What all the steps of one fit share: its arguments, memory budget and progress. Private."""
