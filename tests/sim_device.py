@@ -62,6 +62,9 @@ class SimTensor(torch.Tensor):
     def __repr__(self) -> str:
         return f"SimTensor({self.host})"
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return SimTensor, (self.host,)
+
     def tolist(self) -> Any:
         return self.cpu().tolist()
 

@@ -1,5 +1,6 @@
 """``model_`` as a torch module."""
 
+import copy
 import shutil
 
 import pytest
@@ -47,6 +48,17 @@ def test_it_follows_to_and_keeps_leading_dimensions(joined):
     assert torch.equal(output.argmax(2).flatten(), model.labels_)
     assert layer(x[0]).shape == (model.n_clusters_,)
     assert layer.to("meta")(x.to("meta")).is_meta
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_in_a_half_precision_network_only_its_answers_are_rounded(joined, dtype):
+    model, x = joined
+    head = torch.nn.Linear(model.n_clusters_, 1)
+    network, x = torch.nn.Sequential(copy.deepcopy(model.model_), head).to(dtype), x.to(dtype)
+    torch.testing.assert_close(network[0].state_dict(), model.model_.state_dict(), rtol=0, atol=0)
+    assert torch.equal(network[0](x), model.model_(x).to(dtype))
+    assert network(x).dtype == dtype
+    assert network.float()[0](x).dtype == torch.float32
 
 
 def test_compile(joined):

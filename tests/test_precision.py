@@ -1,10 +1,12 @@
-"""TF32 that the user has turned on neither changes an answer nor is left pinned by one."""
+"""The user's TF32 and default type do not spoil an answer, and stay as the user set them."""
 
-import itertools
+import copy
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import scipy.sparse
 import torch
-from samples import blobs
+from samples import blobs, counts, curved, tight_groups
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from smlsom_torch import SMLSOMTorch
@@ -24,6 +26,7 @@ def reset():
 def default_switches():
     yield
     reset()
+    torch.set_default_dtype(torch.float32)
 
 
 def setting(owner, value):
@@ -43,28 +46,104 @@ ACTIONS = [
 ]
 
 
-def switches():
-    try:
-        legacy = torch.get_float32_matmul_precision()
-    except RuntimeError:
-        legacy = "mixed"
-    return [legacy, *(owner.fp32_precision for owner in (backends, backends.cudnn, *OPERATIONS))]
+class Factors(TorchDispatchMode):
+    """Notes the types in which products reach their kernels."""
+
+    KERNELS = ("mm", "bmm", "mv", "addmm", "addmv", "addbmm", "baddbmm", "convolution")
+
+    def __init__(self):
+        super().__init__()
+        self.dtypes = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__.rstrip("_") in (*self.KERNELS, "_euclidean_dist"):
+            self.dtypes.add(args[1].dtype)
+        return func(*args, **(kwargs or {}))
 
 
-def test_any_history_of_switches_goes_on_as_if_there_had_been_no_computation():
-    def play(first, second, third, between):
+def test_products_are_widened_under_just_the_switches_that_would_round_them():
+    x, widened = torch.ones(2, 2), []
+    for action in ACTIONS:
         reset()
-        first(), second(), between()
-        seen = switches()
-        third()
-        return seen, switches()
+        action()
+        with Factors() as factors, numerics.full_precision(CPU):
+            assert (x @ x).dtype == torch.float32
+        widened.append(factors.dtypes == {torch.float64})
+    assert widened == [True, False, False] * 3 + [True, True, True, False]
 
+
+def test_a_widened_product_may_write_into_a_tensor():
+    x, out, total = torch.eye(3) + 1, torch.empty(3, 3), torch.ones(3, 3)
+    torch.set_float32_matmul_precision("high")
+    with Factors() as factors, numerics.full_precision(CPU):
+        assert torch.mm(x, x, out=out) is out
+        assert total.addmm_(x, x, alpha=2) is total
+        listed = torch.einsum("ij,jk", [x, x])
+    assert factors.dtypes == {torch.float64}
+    torch.testing.assert_close((out, total, listed), (x @ x, 1 + 2 * x @ x, x @ x))
+
+
+FITS = {
+    "sheets": (lambda: curved(3, 100, 300)[0], {}),
+    "groups": (lambda: tight_groups([1, 4] * 20)[0], {"noise": True}),
+    "sparse": (lambda: scipy.sparse.csr_matrix(blobs((60,) * 3, 200)[0].clip(min=1) - 1), {}),
+    "counts": (lambda: counts("poisson", 90)[0], {"family": "poisson", "n_clusters": 3}),
+    "paper": (lambda: blobs((60,) * 3, 3)[0], {"method": "paper", "map_size": (2, 2)}),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_no_product_of_a_fit_is_left_to_tf32(name):
+    make, options = FITS[name]
+    torch.set_float32_matmul_precision("high")
+    with Factors() as factors:
+        SMLSOMTorch(random_state=0, **options).fit(make()).score_samples(make())
+    assert factors.dtypes == {torch.float64}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_half_default_type_changes_no_bit_of_a_fit(name):
+    make, options = FITS[name]
+
+    def fit():
+        model = SMLSOMTorch(random_state=0, **options).fit(make())
+        return model.model_.state_dict(), model.mdl_, model.predict_proba(make())
+
+    expected = fit()
+    torch.set_default_dtype(torch.bfloat16)
+    torch.testing.assert_close(fit(), expected, rtol=0, atol=0)
+
+
+def test_integers_turn_into_float32_under_a_half_default_type():
     def compute():
-        with numerics.full_precision(CPU), numerics.exact_products(CPU):
-            assert {owner.fp32_precision for owner in OPERATIONS} <= {"ieee", "none"}
+        n = torch.arange(1001, 1004)
+        return n / 7, 1 / n, n * 0.1, n.log(), torch.where(n > 1001, 0.1, 2), torch.full((1,), 0.1)
 
-    for actions in itertools.product(ACTIONS, repeat=3):
-        assert play(*actions, compute) == play(*actions, lambda: None)
+    expected = compute()
+    torch.set_default_dtype(torch.float16)
+    with numerics.full_precision(CPU):
+        torch.testing.assert_close(compute(), expected, rtol=0, atol=0)
+        assert torch.ones(1, dtype=torch.float16).exp().dtype == torch.float16
+
+
+def test_other_threads_and_the_users_loader_keep_the_users_settings():
+    x, seen = torch.from_numpy(blobs((30,) * 2)[0]), set()
+
+    def look():
+        with Factors() as factors:
+            x.T @ x
+        return *factors.dtypes, torch.ones(1).dtype, backends.cuda.matmul.fp32_precision
+
+    class Batches:
+        def __iter__(self):
+            seen.update([look(), pool.submit(look).result()])
+            yield x
+
+    torch.set_float32_matmul_precision("high")
+    torch.set_default_dtype(torch.bfloat16)
+    with ThreadPoolExecutor(1) as pool:
+        SMLSOMTorch(random_state=0).fit(Batches())
+    assert seen == {(torch.float32, torch.bfloat16, "tf32")}
 
 
 def test_tf32_can_be_turned_off_after_a_fit_and_after_a_failed_one():
@@ -105,13 +184,22 @@ def touching(request):
 
 
 def test_the_layer_agrees_with_predict_proba(touching):
-    model, x, exact = touching
-    density, x = model.score_samples(x), x.clone().requires_grad_()
+    model, x = touching[0], touching[1].clone().requires_grad_()
+
+    def answer():
+        return model.model_(x).exp(), model.predict_proba(x), model.model_.log_density(x)
+
+    single, double = answer(), copy.deepcopy(model.model_).double()
     torch.set_float32_matmul_precision("high")
     with RoundedProducts():
         assert not torch.allclose(x @ x.T, (x.double() @ x.double().T).float(), rtol=1e-5)
-        answers = model.model_(x).exp(), model.predict_proba(x), model.model_.log_density(x)
-    torch.testing.assert_close(answers, (exact, exact, density))
+        answers = answer()
+    torch.testing.assert_close(answers, answer(), rtol=0, atol=0)
+    torch.testing.assert_close(answers[0], answers[1])
+    truths = double(x).exp(), double(x).exp(), double.log_density(x)
+    for ours, plain, truth in zip(answers, single, truths, strict=True):
+        # Both hold float32's rounding, in different places. TF32's is thousands of times that.
+        assert (ours - truth).norm() < 2 * (plain - truth).norm()
     assert torch.autograd.grad(answers[0][:, 0].sum(), x)[0].any()
 
 
@@ -148,6 +236,15 @@ def test_a_gpus_free_memory_leaves_out_the_users_tensors_but_not_torchs_cache(mo
     assert memory.free_bytes(torch.device("cuda", 1)) == 35
     figures["get_per_process_memory_fraction"] = 0.5
     assert memory.free_bytes(torch.device("cuda", 1)) == 5
+
+
+def test_under_an_allocator_without_statistics_the_drivers_figure_serves(monkeypatch):
+    def refuse(device):
+        raise RuntimeError("CUDAPluggableAllocator does not yet support getDeviceStats")
+
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (10, 100))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", refuse)
+    assert memory.free_bytes(torch.device("cuda", 1)) == 10
 
 
 def test_chunks_shrink_to_the_memory_that_was_free_when_the_call_began(monkeypatch):

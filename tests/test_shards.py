@@ -3,6 +3,7 @@
 import datetime
 import os
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,9 +11,12 @@ import scipy.sparse
 import torch
 import torch.distributed as dist
 from samples import ari, blobs, counts
+from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 from torch.utils.data import DataLoader
+from torch.utils.serialization import config
 
 from smlsom_torch import SMLSOMTorch
+from smlsom_torch.callbacks import ClusterCallback
 from smlsom_torch.core import numerics
 from smlsom_torch.data import sources
 from smlsom_torch.data.ranks import Ranks, wire_device
@@ -45,6 +49,8 @@ def draw(seed):
     options = {"family": "poisson"} if are_counts else {}
     if seed % 4 > 1:
         options |= {"method": "paper", "map_size": (3, 2), "sweep_samples": 200, "batch_size": 50}
+        # With full covariances, so small a map loses a blob half the time in one process too.
+        options |= {} if are_counts else {"covariance_type": "spherical"}
     sizes = [rng.choice([0, 1, COPIED_ROWS, COPIED_ROWS + 1, rng.integers(200)]) for _ in "ab"]
     sizes = rng.permutation([*sizes, N_ROWS - sum(sizes)])
     shards = [
@@ -84,6 +90,30 @@ def failure(call, *arguments):
         return type(error), str(error)
 
 
+def on_accelerator(rank):
+    """Return what comes of rows that lie in different places. It registers a device for good."""
+    from sim_device import simulated_device
+
+    x, y = blobs((40,) * 3)
+    x, found = torch.from_numpy(x), {}
+
+    def fit(data, **options):
+        model = SMLSOMTorch(random_state=0, **{"distributed": True, **options}).fit(data)
+        return model.model_.log_weights.device.type, ari(y, model.predict(x))
+
+    with simulated_device() as (device, _):
+        there = x.to(device)
+        found["first rank empty"] = fit(there[rank - 1 :: 2] if rank else x[:0])
+        found["mixed batches"] = fit([x[:50], there[50:]], device=device, distributed=False)
+        found["first rank on the host"] = failure(fit, (there if rank else x)[rank::WORLD])
+        callback = ClusterCallback(SMLSOMTorch(distributed=True, random_state=0))
+        callback.collect(there[rank - 1 :: 2] if rank else there[:0])
+        with patch.object(Ranks, "work_on", autospec=True) as work_on:
+            callback.end_epoch()
+        found["collectives"] = {str(call.args[1]) for call in work_on.call_args_list[:2]}
+    return found
+
+
 def work(rank, folder):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -111,6 +141,11 @@ def work(rank, folder):
         data, weights = draw(seed + 100)[3][rank]
         model.partial_fit(data, sample_weight=weights)
         results["fits"].append((*first, model.model_.state_dict()))
+    sharded = distribute_tensor(torch.ones(6, 2), init_device_mesh("cpu", (WORLD,)), [Shard(0)])
+    results["DTensor"] = [failure(call, sharded) for call in (model.fit, ClusterCallback().collect)]
+    with config.patch("load.mmap", True):
+        results["mmap"] = ranks.from_first(lambda: torch.arange(3), torch.device("cpu")).tolist()
+    results |= on_accelerator(rank)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -133,9 +168,9 @@ def test_all_ranks_see_the_same_facts_and_every_row(ranks):
 @pytest.mark.parametrize("seed", range(N_FITS))
 def test_random_shards_give_one_model(seed, ranks):
     labels, predictions, states = zip(*(fits[seed] for fits in ranks["fits"]), strict=True)
-    options, _, y, _ = draw(seed)
+    y = draw(seed)[2]
     np.testing.assert_array_equal(np.concatenate(labels), predictions[0])
-    assert "method" in options or ari(y, predictions[0]) > 0.95
+    assert ari(y, predictions[0]) > 0.95
     for state in states[1:]:
         torch.testing.assert_close(state, states[0], rtol=0, atol=0)
 
@@ -151,6 +186,30 @@ def test_ranks_that_are_out_of_step_raise_instead_of_aborting(ranks):
     for kind, message in ranks["astray"]:
         assert kind is RuntimeError
         assert "'sum of 2 torch.float32', 'sum of 3 torch.float32'" in message
+
+
+@pytest.mark.parametrize("case", ["first rank empty", "mixed batches"])
+def test_rows_in_different_places_are_clustered_on_the_accelerator(case, ranks):
+    assert ranks[case] == [("sim", 1)] * WORLD
+
+
+def test_a_first_rank_that_alone_computes_on_the_host_is_refused(ranks):
+    for kind, message in ranks["first rank on the host"]:
+        assert kind is ValueError
+        assert "Set device on every rank" in message
+
+
+def test_a_callback_communicates_on_the_device_of_its_embeddings(ranks):
+    assert ranks["collectives"] == [{"sim:0"}] * WORLD
+
+
+def test_a_dtensor_is_refused_with_the_remedy(ranks):
+    for failures in ranks["DTensor"]:
+        assert [(kind, "to_local()" in text) for kind, text in failures] == [(TypeError, True)] * 2
+
+
+def test_the_first_ranks_result_arrives_though_mmap_is_the_default(ranks):
+    assert ranks["mmap"] == [[0, 1, 2]] * WORLD
 
 
 def test_nccl_is_given_the_fits_gpu(monkeypatch):

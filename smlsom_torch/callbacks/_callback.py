@@ -24,12 +24,14 @@ from smlsom_torch.callbacks._loss import Prototypes
 from smlsom_torch.callbacks._record import Clustering, look_up, with_noise
 from smlsom_torch.callbacks._reservoir import Reservoir, Sample
 from smlsom_torch.callbacks._state import VERSION, check_state, pack_clusters, unpack_clusters
-from smlsom_torch.core.numerics import full_precision
+from smlsom_torch.core.numerics import copy_to, full_precision, host_default_device
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.results import Output
 from smlsom_torch.model import ClusterMap
+
+_HOST = torch.device("cpu")
 
 
 class ClusterCallback:
@@ -56,6 +58,8 @@ class ClusterCallback:
     """
 
     _no_rows_advice = "Call collect with each batch's embeddings"
+    #: Where this rank's embeddings were last seen.
+    _device: torch.device | None = None
 
     def __init__(
         self,
@@ -119,12 +123,13 @@ class ClusterCallback:
             300
         """
         indices = check_batch(embeddings, indices)
+        self._device = embeddings.device
         if not (self._is_due() and len(embeddings)):
             return
         dtype = torch.float64 if embeddings.dtype == torch.float64 else torch.float32
         with torch.inference_mode(False):
             if indices is not None:
-                indices = indices.to(embeddings.device, non_blocking=indices.is_cpu)
+                indices = copy_to(indices, embeddings.device)
             self._reservoir.add(embeddings.detach().to(dtype), indices)
 
     def end_epoch(self) -> Clustering | None:
@@ -146,9 +151,9 @@ class ClusterCallback:
         self._epoch += 1
         if not is_due:
             return None
-        ranks = Ranks(self._template.distributed, self._template.device)
-        with torch.inference_mode(False):
-            sample = self._take_reservoir().share(ranks)
+        ranks = Ranks(self._template.distributed, self._template.device or self._device)
+        with torch.inference_mode(False), host_default_device():
+            sample = self._take_reservoir().share(ranks, self._device)
         if sample is None:
             cause = f"no rows were collected. {self._no_rows_advice}"
         elif n_bad := int(ranks.sum(count_non_finite(sample.rows))):
@@ -194,16 +199,18 @@ class ClusterCallback:
             torch.Size([300, 16])
         """
         indices = check_batch(embeddings, indices)
-        last, layout, device = self.last, self._layout, embeddings.device
-        if layout is not None and embeddings.shape[1] != layout.centers.shape[1]:
+        # Only tensors may tell of the clustering here. A compiler would fix any number that it
+        # read, such as K, and compile again whenever that changed.
+        known, device = self._prototypes.get(_HOST), embeddings.device
+        if known is not None and embeddings.shape[1] != len(known.origin):
             raise ValueError(
                 f"embeddings has {embeddings.shape[1]} columns, but the last clustering had "
-                f"{layout.centers.shape[1]}. Pass the output of the layer that is collected."
+                f"{len(known.origin)}. Pass the output of the layer that is collected."
             )
-        if last is None or layout is None or last.n_clusters < 2 or not len(embeddings):
+        if known is None or len(known.shares) < 2 or not len(embeddings):
             return embeddings[:0].float().sum()  # A zero that backward accepts.
         if indices is not None:
-            indices = indices.to(device, non_blocking=indices.is_cpu)
+            indices = copy_to(indices, device)
         return self._prototypes_on(device).loss(embeddings, indices)
 
     def pseudo_labels(self, indices: Any) -> Tensor:
@@ -318,15 +325,14 @@ class ClusterCallback:
         self.last, self._model, self._layout = last, model, layout
         self._tables: dict[torch.device, tuple[Tensor, Tensor]] = {}
         self._prototypes: dict[torch.device, Prototypes] = {}
+        if last is not None and layout is not None:
+            with torch.inference_mode(False):
+                self._prototypes[_HOST] = Prototypes.of(last, layout, self._compares_directions)
 
     def _prototypes_on(self, device: torch.device) -> Prototypes:
         if device not in self._prototypes:
-            assert self.last is not None
-            assert self._layout is not None
             with torch.inference_mode(False):
-                self._prototypes[device] = Prototypes.of(
-                    self.last, self._layout, self._compares_directions, device
-                )
+                self._prototypes[device] = self._prototypes[_HOST].to(device)
         return self._prototypes[device]
 
     def _estimator(self) -> SMLSOMTorch:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.callbacks._reservoir import Sample
+from smlsom_torch.data.checks import check_local
 
 #: Padding, sampling with replacement or a few views repeat an index less often than this.
 _MOST_REPEATS = 4
@@ -22,6 +23,7 @@ def check_batch(embeddings: Any, indices: Any) -> Tensor | None:
         raise TypeError(
             f"embeddings must be a tensor of real numbers, not {kind or type(embeddings).__name__}."
         )
+    check_local(embeddings, "embeddings")
     if embeddings.layout != torch.strided:
         raise TypeError("embeddings must be a dense tensor. Pass embeddings.to_dense().")
     if embeddings.dim() != 2 or not embeddings.shape[1]:

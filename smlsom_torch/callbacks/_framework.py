@@ -27,7 +27,10 @@ class FrameworkCallback(ClusterCallback):
     """A :class:`ClusterCallback` that a framework's hooks drive."""
 
     _missing_indices_advice = "Have the dataset return each row's index."
-    _no_rows_advice = "Check that training steps reach the module or return the output you named"
+    _no_rows_advice = (
+        "Check that training steps reach the module or return the output you named. If compiled "
+        "code ran before the callback was added, call torch.compiler.reset() before training"
+    )
 
     def __init__(
         self,
@@ -46,9 +49,14 @@ class FrameworkCallback(ClusterCallback):
         """Span the trainer's ranks, and bring a restored map to its device."""
         if world_size > 1 and self._template.distributed is False:
             self._template.distributed = True
-        if self._model is not None and self._template.device is None:
-            self._adopt(self.last, place(self._model, device), self._layout)
-        self._in_epoch = False
+        self._device, self._in_epoch = device, False
+        self._place_map(device)
+
+    def _place_map(self, device: torch.device) -> None:
+        if self._model is not None:
+            if self._template.device is None:
+                self._adopt(self.last, place(self._model, device), self._layout)
+            self._prototypes_on(torch.empty(0, device=device).device)  # With its index.
 
     def _open_epoch(self, resumed_midway: bool) -> None:
         """Begin an epoch. What remains of one is too few rows to replace a whole clustering."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,14 +41,16 @@ class Prototypes(NamedTuple):
     on_sphere: bool
 
     @classmethod
-    def of(
-        cls, last: Clustering, layout: Layout, on_sphere: bool, device: torch.device
-    ) -> Prototypes:
-        """Upload a clustering."""
+    def of(cls, last: Clustering, layout: Layout, on_sphere: bool) -> Prototypes:
+        """Describe a clustering, on the host."""
         geometry = layout.mean, normalize(layout.centers - layout.mean, eps=1e-300), layout.shares
-        origin, directions, shares = (part.float().to(device) for part in geometry)
-        indices = None if last.indices is None else last.indices.to(device)
-        return cls(origin, directions, shares, indices, columns_of(last).to(device), on_sphere)
+        origin, directions, shares = (part.float() for part in geometry)
+        return cls(origin, directions, shares, last.indices, columns_of(last), on_sphere)
+
+    def to(self, device: torch.device) -> Prototypes:
+        """Copy the tensors to a device."""
+        parts: list[Any] = [part.to(device) if isinstance(part, Tensor) else part for part in self]
+        return Prototypes(*parts)
 
     def loss(self, embeddings: Tensor, indices: Tensor | None) -> Tensor:
         """Return the mean, over (B, D) rows, of their confidence times their cross-entropy.

@@ -91,10 +91,13 @@ class Reservoir:
         for start in range(room, len(rows), self.capacity):
             _admit(held, _distinct(batch.at(slice(start, start + self.capacity))))
 
-    def share(self, ranks: Ranks) -> Sample | None:
+    def share(self, ranks: Ranks, device: torch.device | None = None) -> Sample | None:
         """Settle the joint sample, or return ``None`` if no rank has a row. A collective.
 
         The sample takes over the buffer, so the reservoir is of no use afterwards.
+
+        Args:
+            device: Where the share of a rank without rows lies.
         """
         reports = ranks.exchange([self.n_seen, self.width, self.indexed])
         forms = {(width, indexed) for n_seen, width, indexed in reports if n_seen}
@@ -106,7 +109,7 @@ class Reservoir:
                 f"(columns, has indices) is {sorted(forms)}. Collect alike on all ranks."
             )
         width, indexed = forms.pop()
-        rows, tags, live = self._contents(width)
+        rows, tags, live = self._contents(width, device)
         gathered = ranks.gather(tags[live])
         keys = _hash(torch.cat(gathered))
         if indexed:
@@ -120,11 +123,11 @@ class Reservoir:
         rows = _select_in_place(rows, live[places[ranks.rank]])
         return Sample(rows, indices if indexed else None, sum(report[0] for report in reports))
 
-    def _contents(self, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _contents(self, width: int, device: torch.device | None) -> tuple[Tensor, Tensor, Tensor]:
         """Return the rows held and, on the host, their tags and the places that are not vacant."""
         if self._slots is None:
             nothing = torch.empty(0, dtype=torch.int64)
-            return torch.empty(0, width), nothing, nothing
+            return torch.empty(0, width, device=device), nothing, nothing
         held = self._slots.at(slice(self.n_seen))
         return held.rows, held.tags.cpu(), (held.keys.cpu() != _VACANT).nonzero()[:, 0]
 

@@ -27,7 +27,7 @@ class Tap:
 
     def __init__(self, pool: Pool | None, every_call: bool = False) -> None:
         self._pool, self._every_call = pool, every_call
-        self._wanted = self._has_recompiled = False
+        self._wanted = self._was_bypassed = False
         self.batch: Any = None
         self.caught: list[Any] = []
 
@@ -49,11 +49,10 @@ class Tap:
                     hooks.enter_context(
                         model.register_forward_pre_hook(self._note_inputs, with_kwargs=True)
                     )
+                if self._was_bypassed:
+                    hooks.enter_context(_recompiling(module))
                 yield
-            if wanted and not self.caught and not self._has_recompiled:
-                # Code that was compiled before the hooks came would pass them by for ever.
-                self._has_recompiled = True
-                torch.compiler.reset()
+            self._was_bypassed |= wanted and not self.caught
         finally:
             self.batch, self.caught = None, []
 
@@ -69,6 +68,33 @@ class Tap:
                 rows = output if self._pool is None else self._pool(output, self.batch)
                 # A copy, since a later layer may work in place.
                 self.caught.append(rows.detach().clone() if isinstance(rows, Tensor) else rows)
+
+
+@contextmanager
+def _recompiling(module: nn.Module) -> Iterator[None]:
+    """Keep code that was compiled before the hooks came from running in the module's place.
+
+    Such code is not guarded against new hooks, but it is against an instance's own ``forward``.
+    So the graphs that hold this module get a second version, and no compiled code is lost.
+    """
+    if "forward" in vars(module):
+        yield
+        return
+    vars(module)["forward"] = module.forward
+    try:
+        yield
+    finally:
+        vars(module).pop("forward", None)
+
+
+def explain_untraceable(error: BaseException, remedy: str) -> None:
+    """Raise with a remedy if ``error`` is the compiler's refusal to trace the hooks."""
+    if "dynamo" in type(error).__module__ and f'File "{__file__}"' in str(error):
+        raise RuntimeError(
+            "torch.compile cannot trace the callback's hook under fullgraph=True. That happens if "
+            "the module runs under activation checkpointing, or if pool cannot be compiled. "
+            f"{remedy}"
+        ) from error
 
 
 def find_module(model: nn.Module, path: str) -> nn.Module:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from smlsom_torch.callbacks._framework import METRICS, FrameworkCallback, missing_extra
-from smlsom_torch.callbacks._tap import Pool, Tap, find_module
+from smlsom_torch.callbacks._tap import Pool, Tap, explain_untraceable, find_module
 from smlsom_torch.estimator import SMLSOMTorch
 
 try:
@@ -87,7 +87,7 @@ class LightningClusterCallback(FrameworkCallback, Callback):
     @property
     def state_key(self) -> str:
         """The name of this callback's entry in a checkpoint."""
-        return self._generate_state_key(name=self._name)
+        return type(self).__qualname__ + repr({"name": self._name})
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -150,8 +150,11 @@ class LightningClusterCallback(FrameworkCallback, Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        """Take the hook off the model."""
+        """Take the hook off the model, and say so if it was the cause."""
         self._end_step()
+        explain_untraceable(
+            exception, "Return the embeddings from training_step, and name them with output=."
+        )
 
     def _end_step(self) -> None:
         if self._step is not None:

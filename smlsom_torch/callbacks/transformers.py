@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable, Mapping
-from functools import partial
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,11 +15,13 @@ from torch import Tensor, nn
 
 from smlsom_torch.callbacks._framework import FrameworkCallback, missing_extra
 from smlsom_torch.callbacks._sentences import ROWS, count_rows, trains_sentences
-from smlsom_torch.callbacks._tap import Pool, Tap, find_module
+from smlsom_torch.callbacks._state import unpack_clusters
+from smlsom_torch.callbacks._step import release, watch_next_step
+from smlsom_torch.callbacks._tap import Pool, Tap, explain_untraceable, find_module
 from smlsom_torch.estimator import SMLSOMTorch
 
 try:
-    from transformers import Trainer, TrainerCallback
+    from transformers import Trainer, TrainerCallback, TrainerState
 except ImportError as error:
     raise missing_extra("transformers") from error
 
@@ -65,7 +69,6 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
         torch.Size([48])
     """
 
-    _is_installed = False
     _missing_indices_advice = (
         "Have the dataset return each row's index, and set remove_unused_columns=False."
     )
@@ -99,14 +102,13 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
             count_rows(trainer, indices)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        """Restore the state of a resumed run, and start watching the training steps."""
+        """Restore the state of a resumed run."""
         if args.n_gpu > 1:
             raise RuntimeError(
                 "The Trainer would use DataParallel, whose replicas cannot be collected from. "
                 "Launch one process a GPU with torchrun, or make one GPU visible."
             )
-        stored = state.stateful_callbacks.get(self._state_key)
-        saved = {} if stored is None else _decode(stored)
+        saved = self._saved_in(state)
         if saved:
             self.load_state_dict(saved)
         self._begin_run(args.world_size, args.device)
@@ -116,16 +118,20 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
         self._model_in_training: nn.Module = kwargs["model"]
         # A loss that caches gradients embeds a batch in several calls.
         self._tap = Tap(self._pool, every_call=trains_sentences(self._trainer))
-        if not self._is_installed:
-            # No callback is told of an exception, so hooks are safe only around the step itself.
-            vars(self._trainer)["training_step"] = partial(self._watch, self._trainer.training_step)
-            self._is_installed = True
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Start a new sample."""
         if not self._skips_epoch:
             self._open_epoch(self._resumed_midway)
         self._resumed_midway = self._skips_epoch = False
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Watch the step's first batch."""
+        watch_next_step(self._trainer, self._watching)
+
+    def on_substep_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Watch the next batch of a step that accumulates gradients."""
+        watch_next_step(self._trainer, self._watching)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Cluster if this was the epoch's last step, whose checkpoint precedes ``on_epoch_end``."""
@@ -134,6 +140,7 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Cluster the epoch unless that is done, log its figures, and store the state."""
+        release(self._trainer)  # The epoch may have been stopped between two batches of a step.
         if not self._in_epoch:
             return
         metrics = self._close_epoch()
@@ -146,22 +153,55 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
             self._trainer.log(metrics)
             control.should_log = should_log
 
-    def _watch(
-        self, step: Callable[..., Tensor], model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        """Run one of the trainer's steps, and collect its embeddings."""
-        if self not in self._trainer.callback_handler.callbacks:
-            return step(model, inputs, *args, **kwargs)
+    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        """Go back to the clusters of the best checkpoint, if the model has gone back to it."""
+        if not args.load_best_model_at_end or state.best_model_checkpoint is None:
+            return
+        best = TrainerState()
+        with suppress(OSError):
+            path = Path(state.best_model_checkpoint, "trainer_state.json")
+            best = TrainerState.load_from_json(str(path))
+        if best.global_step == state.global_step:
+            return
+        saved = self._saved_in(best)
+        if "last" in saved:
+            self._adopt(*unpack_clusters(saved, self._template))
+            self._place_map(args.device)
+            is_of_that_epoch = saved["last"]["epoch"] + 1 == saved["epoch"]
+            if is_of_that_epoch and saved.get("step") == best.global_step:
+                return
+        if self.last is not None:
+            warnings.warn(
+                f"load_best_model_at_end went back to {state.best_model_checkpoint}, but no "
+                f"clustering was made at that step. The clusters are of epoch {self.last.epoch}, "
+                "and may not describe this model. Save and cluster at the end of every epoch, or "
+                "fit an SMLSOMTorch on this model's embeddings.",
+                stacklevel=2,
+            )
+
+    def _saved_in(self, state: Any) -> dict[str, Any]:
+        stored = state.stateful_callbacks.get(self._state_key)
+        return {} if stored is None else _decode(stored)
+
+    @contextmanager
+    def _watching(self, inputs: Any) -> Iterator[None]:
+        """Collect the embeddings of the training step that runs within."""
         tap, wanted, root = self._tap, self._wants_rows(), self._model_in_training
+        module = find_module(root, self._module)
+        if module is root and trains_sentences(self._trainer) and isinstance(root, nn.Sequential):
+            module = root[-1]  # MatryoshkaLoss cuts the model's own output short.
         batch = dict(inputs) if isinstance(inputs, Mapping) else {}
-        with tap.attached(find_module(root, self._module), batch, wanted, root):
-            loss = step(model, inputs, *args, **kwargs)
+        with tap.attached(module, batch, wanted, root):
+            try:
+                yield
+            except Exception as error:
+                explain_untraceable(error, "Name a module that is not checkpointed itself.")
+                raise
             if wanted and tap.caught:
                 rows = tap.caught[0]
                 if ROWS in batch and isinstance(rows, Tensor) and rows.dim() == 2:
                     rows = torch.cat(tap.caught)[: len(batch[ROWS])]  # The first column's.
                 self.collect(rows, self._indices_in(tap.batch))
-        return loss
 
 
 def _mean_token(output: Any, inputs: Mapping[str, Any]) -> Tensor:
@@ -200,4 +240,4 @@ def _encode(state: dict[str, Any]) -> str:
 
 
 def _decode(text: str) -> dict[str, Any]:
-    return torch.load(io.BytesIO(base64.b64decode(text)), weights_only=True)
+    return torch.load(io.BytesIO(base64.b64decode(text)), weights_only=True, mmap=False)

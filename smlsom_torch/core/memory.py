@@ -21,11 +21,14 @@ def free_bytes(device: torch.device) -> float:
     if module is None or not hasattr(module, "mem_get_info"):
         return math.inf
     free, total = module.mem_get_info(device)
-    # The driver counts as taken what torch's allocator has cached and would hand out again.
-    reach = free + module.memory_reserved(device)
-    if hasattr(module, "get_per_process_memory_fraction"):
-        reach = min(reach, total * module.get_per_process_memory_fraction(device.index))
-    return max(0, reach - module.memory_allocated(device))
+    try:
+        # The driver counts as taken what torch's allocator has cached and would hand out again.
+        reach = free + module.memory_reserved(device)
+        if hasattr(module, "get_per_process_memory_fraction"):
+            reach = min(reach, total * module.get_per_process_memory_fraction(device.index))
+        return max(0, reach - module.memory_allocated(device))
+    except RuntimeError:  # An allocator of the user's own, such as RMM's, keeps no statistics.
+        return free
 
 
 def _free_on_host() -> float:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch.core import tf32
+from smlsom_torch.core import overrides, tf32
+from smlsom_torch.core.halves import HALVES, SingleByDefault
 from smlsom_torch.core.memory import free_bytes
 
 #: Elements in a chunk of rows that is read or uploaded at once, and in a block of
@@ -71,38 +72,48 @@ def no_autocast(device: torch.device) -> AbstractContextManager[object]:
 
 
 def exact_products(device: torch.device) -> AbstractContextManager[object]:
-    """Keep TF32 out of a layer's products, whether it runs eagerly or is being traced."""
-    if not torch.compiler.is_compiling():
-        return tf32.suspended
-    return tf32.WideProducts() if tf32.is_reduced() and device.type != "mps" else nullcontext()
+    """Keep TF32 out of this thread's products, whether they run eagerly or are being traced."""
+    if torch.compiler.is_compiling():
+        from smlsom_torch.core.tracing import is_reduced
+
+        return tf32.WideProducts() if is_reduced() and device.type != "mps" else nullcontext()
+    if tf32.is_reduced() and widest_float(device) == torch.float64:
+        return overrides.applied(tf32.WideProducts)
+    return nullcontext()
+
+
+def copy_to(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move a small tensor, without waiting where the copy is safe if its source is then freed."""
+    # CUDA stages host memory before it returns. MPS reads it later, when it may be gone.
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type == "cuda")
 
 
 @contextmanager
 def host_default_device() -> Iterator[None]:
-    """Make tensors on the host unless told otherwise, despite ``torch.set_default_device``."""
-    default = torch.get_default_device()
-    if default.type == "cpu":  # The override slows every op, so it is entered only when needed.
+    """Make tensors on the host, and not in half precision, whatever torch's defaults are."""
+    with ExitStack() as stack:  # An override slows every op, so it is entered only when needed.
+        default = torch.get_default_device()
+        if default.type != "cpu":
+            stack.callback(_callers_default.reset, _callers_default.set(default))
+            stack.enter_context(torch.device("cpu"))
+        if torch.get_default_dtype() in HALVES:
+            stack.enter_context(overrides.applied(SingleByDefault))
         yield
-        return
-    token = _callers_default.set(default)
-    try:
-        with torch.device("cpu"):
-            yield
-    finally:
-        _callers_default.reset(token)
 
 
-def callers_default_device() -> AbstractContextManager[object]:
-    """Undo :func:`host_default_device` while the user's own code, such as a loader, runs."""
-    return _callers_default.get() or nullcontext()
+@contextmanager
+def callers_settings() -> Iterator[None]:
+    """Give the user's own code, such as a loader, their default device, type and precision."""
+    with overrides.paused(), _callers_default.get() or nullcontext():
+        yield
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Compute on a device regardless of the caller's global settings, and then restore them.
+    """Compute on a device regardless of the caller's settings, which other threads still see.
 
-    Gradients, inference mode, autocast and TF32 are off, the default device is the host, and
-    chunks fit the memory that is free on entry.
+    Gradients, inference mode and autocast are off, products are exact, new tensors are on the host
+    and not in half precision, and chunks fit the memory that is free on entry.
     """
     halvings = _halvings.get()
     if halvings is None and device.type != "cpu":
@@ -112,7 +123,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     try:
         with (
             host_default_device(),
-            tf32.suspended,
+            exact_products(device),
             torch.inference_mode(False),
             torch.no_grad(),
             no_autocast(device),

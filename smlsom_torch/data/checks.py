@@ -77,11 +77,21 @@ def _describe(source: Source, rule: _Rule) -> str:
     return f"X has {count} {adjective} value{'s' * (count > 1)}, the first at {first}. {remedy}"
 
 
+def check_local(tensor: Tensor, name: str) -> None:
+    """Refuse a ``DTensor``, whose every operation may be a collective of its own."""
+    if hasattr(tensor, "to_local"):
+        raise TypeError(
+            f"{name} is a DTensor. Pass {name}.to_local() under distributed=True if its rows are "
+            f"sharded over the ranks, or else {name}.full_tensor()."
+        )
+
+
 def check_weights(weights: Any, n_rows: int) -> Tensor | None:
     """Return one finite, non-negative float64 weight a row, on the host."""
     if weights is None:
         return None
     if isinstance(weights, Tensor):
+        check_local(weights, "sample_weight")
         weights = weights.detach().cpu().double().numpy()
     try:
         values = np.asarray(weights).astype(np.float64)

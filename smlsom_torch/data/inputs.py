@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, TensorDataset, default_collate
 
-from smlsom_torch.core.numerics import callers_default_device
+from smlsom_torch.core.numerics import callers_settings
 from smlsom_torch.data.batches import features_of, is_batch
+from smlsom_torch.data.checks import check_local
 from smlsom_torch.data.columns import check_form, column_names, is_lazy_column, numeric_matrix
+from smlsom_torch.data.loaders import repeatable
 from smlsom_torch.data.sources import Dense, Source, Sparse, Stream, from_numpy
 
 #: Rows in a batch of a dataset that the user has not batched.
@@ -34,7 +36,8 @@ def open_source(data: Any) -> Source:
     if isinstance(data, Dataset) and not isinstance(data, Iterable) and not _is_matrix(data):
         data = DataLoader(data, _BATCH_ROWS)
     if _is_stream(data):
-        return Stream(partial(_read_batches, data))
+        with callers_settings():
+            return Stream(partial(_read_batches, repeatable(data)))
     return open_matrix(data)
 
 
@@ -62,20 +65,19 @@ def _is_stream(data: Any) -> bool:
 
 def _read_batches(batches: Iterable[Any]) -> Iterator[Source]:
     collated = getattr(batches, "collate_fn", None) is default_collate
-    # Starting a DataLoader draws from the global generator, which is not ours to advance.
-    with torch.random.fork_rng(devices=[]):
-        with callers_default_device():
-            remaining = iter(batches)
-        while True:
-            with callers_default_device():
-                try:
-                    batch = next(remaining)
-                except StopIteration:
-                    return
-            yield open_matrix(features_of(batch, collated))
+    with callers_settings():
+        remaining = iter(batches)
+    while True:
+        with callers_settings():
+            try:
+                batch = next(remaining)
+            except StopIteration:
+                return
+        yield open_matrix(features_of(batch, collated))
 
 
 def _open_tensor(tensor: Tensor) -> Source:
+    check_local(tensor, "X")
     check_form(tuple(tensor.shape), tensor.is_complex())
     if tensor.layout == torch.strided:
         return Dense(tensor)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import zlib
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -63,6 +64,10 @@ class Ranks:
         """
         if self.size > 1 and device is not None and device.type == self._wire.type:
             self._wire = wire_device(self._config, self._bound or device)
+
+    def own_device(self, kind: torch.device) -> torch.device:
+        """Return this rank's device of a kind: that of its collectives, or else the current one."""
+        return torch.empty(0, device=self._wire if self._wire.type == kind.type else kind).device
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Add a tensor over the ranks. All get the same bits, so they may branch on it."""
@@ -137,7 +142,7 @@ class Ranks:
         packed = io.BytesIO()
         with self.fail_together():
             if not self.rank:
-                torch.save(compute(), packed, _use_new_zipfile_serialization=False)
+                torch.save((device.type, compute()), packed, _use_new_zipfile_serialization=False)
         length = int(self.agree(torch.tensor(packed.tell())))
         mine = bytearray(length) if self.rank else bytearray(packed.getvalue())
         data = io.BytesIO(self.agree(torch.frombuffer(mine, dtype=torch.uint8)).numpy().tobytes())
@@ -146,7 +151,14 @@ class Ranks:
             return storage if location == "cpu" else storage.to(device=device)
 
         # The bytes come from a process of the same job, as in `broadcast_object_list`.
-        return torch.load(data, map_location=place, weights_only=False)
+        origin, result = torch.load(data, map_location=place, weights_only=False, mmap=False)
+        # Nothing then tells which tensors belong on the device. A state dict's module knows.
+        if origin == "cpu" != device.type and not isinstance(result, OrderedDict):
+            raise ValueError(
+                f"The first rank computes on the CPU, and rank {self.rank} on {device}. "
+                "Set device on every rank."
+            )
+        return result
 
     @contextmanager
     def fail_together(self) -> Iterator[None]:

@@ -190,6 +190,7 @@ def read_rows(data: Any, weights: Any, support: str, device: Any, ranks: Ranks) 
     with ranks.fail_together():
         device = None if device is None else check_device(device)
         ranks.work_on(device)
+        is_named = device is not None
         source = open_source(data)
         try:
             magnitude = check_values(source, support)
@@ -197,6 +198,11 @@ def read_rows(data: Any, weights: Any, support: str, device: Any, ranks: Ranks) 
             device = device or source.home or torch.device("cpu")
             ranks.work_on(device)
         weights = check_weights(weights, source.shape[0])
+        kinds = ranks.exchange(device.type if source.shape[0] else None)
+        kind = next(filter(None, kinds), device.type)
+        if not (is_named or source.shape[0]) and kind != device.type:
+            # A rank without rows follows those that have some, as it may compute for them all.
+            device = ranks.own_device(check_device(kind))
         mine = Shard.of(source, weights is not None, magnitude, device)
         shards = [Shard(*fields) for fields in ranks.exchange(mine)]
         check_shards(shards, source.shape)

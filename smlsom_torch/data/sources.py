@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
@@ -9,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch.core.numerics import widest_float
+from smlsom_torch.core.chunks import unit_length
+from smlsom_torch.core.numerics import group_sum, widest_float
 
 #: What sparse rows count for in a chunk's budget of elements. An entry has a value and two
 #: indices, and a row leaves room for what it is projected to.
 _ENTRY_COST = 4
 _ROW_COST = 128
+#: A stream's passes are compared on its first rows, whose marks are of the order of one.
+#: An encoder that runs in half precision does not move them this far.
+_COMPARED_ROWS, _SAME_ROW = 8, 0.05
 
 
 class Source(ABC):
@@ -55,9 +60,13 @@ class Source(ABC):
 
 
 def join_rows(parts: list[Tensor]) -> Tensor:
-    """Concatenate rows. If any are sparse, the result is a coalesced COO tensor on the host."""
+    """Concatenate rows, on the host if their devices differ or if any are sparse.
+
+    In the latter case the result is a coalesced COO tensor.
+    """
     if not any(part.is_sparse for part in parts):
-        return torch.cat(parts)
+        together = len({part.device for part in parts}) == 1
+        return torch.cat(parts if together else [part.cpu() for part in parts])
     parts = [part.cpu().to_sparse().coalesce() for part in parts]
     starts = np.cumsum([0, *map(len, parts)]).tolist()
     rows = [part.indices()[0] + start for part, start in zip(parts, starts, strict=False)]
@@ -71,6 +80,13 @@ def _coalesced(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, 
     return torch.sparse_coo_tensor(
         indices, values, shape, check_invariants=False, is_coalesced=True
     )
+
+
+def _marks(x: Tensor) -> Tensor:
+    """Return (N,) projections of the rows' directions, at a cost that follows their entries."""
+    x = unit_length(x.double()).to_sparse().coalesce()
+    row, column = x.indices()
+    return group_sum(x.values() * (column + 1.0).sqrt().mul(1e3).sin(), row, len(x))
 
 
 def _needs_float64(kind: str, size: int) -> bool:
@@ -166,6 +182,8 @@ class Stream(Source):
     def __init__(self, batches: Callable[[], Iterator[Source]]) -> None:
         self._batches = batches
         self._measured = False
+        self._opening: Tensor | None = None
+        self._has_warned = False
 
     @classmethod
     def of(cls, source: Source) -> Stream:
@@ -183,11 +201,11 @@ class Stream(Source):
             held.append(part.clone())  # A loader may write its next batch over this one.
             n_held += len(part)
             if n_held >= size:
-                chunk, rest = torch.cat(held).tensor_split([size])
+                chunk, rest = join_rows(held).tensor_split([size])
                 held, n_held = [rest], len(rest)
                 yield chunk
         if n_held:
-            yield torch.cat(held)
+            yield join_rows(held)
 
     def sparse_chunks(self, budget: int) -> Iterator[Tensor]:
         held: list[Tensor] = []
@@ -226,6 +244,23 @@ class Stream(Source):
         for batch in self._checked():
             yield from batch.chunks(budget)
 
+    def _compare_opening(self, batch: Source) -> None:
+        """Warn if a pass begins with other rows than the first pass did."""
+        rows = batch.take(torch.arange(min(batch.shape[0], _COMPARED_ROWS)))
+        opening = _marks(rows.cpu())
+        if self._opening is None:
+            self._opening = opening
+        n_shared = min(len(opening), len(self._opening))
+        moved = (opening[:n_shared] - self._opening[:n_shared]).abs() > _SAME_ROW
+        if moved.any() and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "X gives other rows, or another order, each time it is read. Small clusters may "
+                "be lost, and labels and weights may not match their rows. Do not shuffle or "
+                "augment it, or pass a list of its batches.",
+                stacklevel=2,
+            )
+
     def _checked(self) -> Iterator[Source]:
         n_rows = 0
         for number, batch in enumerate(self._batches()):
@@ -238,6 +273,8 @@ class Stream(Source):
                     f"Batch {number} has {batch.shape[1]} columns, but the first has "
                     f"{self.shape[1]}. Give every batch the same columns."
                 )
+            if not n_rows and all(batch.shape):
+                self._compare_opening(batch)
             n_rows += batch.shape[0]
             if self._measured and n_rows > self.shape[0]:
                 break

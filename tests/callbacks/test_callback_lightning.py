@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
+from torch.utils import checkpoint as recomputing
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from smlsom_torch.callbacks.lightning import LightningClusterCallback
@@ -145,11 +146,33 @@ def test_a_compiled_model_is_clustered_in_later_epochs_without_recompiling(compi
 
 
 def test_code_compiled_before_the_callback_came_is_compiled_anew(compiled):
-    options = {"model": compiled[1](), "limit_val_batches": 0, "limit_train_batches": 3}
+    backend, make = compiled
+    options = {"model": make(), "limit_val_batches": 0, "limit_train_batches": 3}
     fit([], 1, **options)
     callback = LightningClusterCallback(module="encoder", indices=1)
     fit([callback], 2, **options)
     assert len(callback.last.labels) == 3 * 76
+    fit([], 1, **options)
+    assert backend.n_graphs == 2  # The first graph was kept.
+
+
+def test_a_checkpointed_module_that_cannot_be_traced_points_to_output(compiled):
+    class Checkpointed(Autoencoder):
+        def training_step(self, batch, batch_idx):
+            z = recomputing.checkpoint(self.encoder, batch[0], use_reentrant=False)
+            return {"loss": z.square().mean(), "z": z}
+
+    model = torch.compile(Checkpointed(), backend="eager", fullgraph=True)
+    options = {"model": model, "limit_val_batches": 0, "limit_train_batches": 3}
+    with pytest.raises(RuntimeError, match=r"checkpointing.*output="):
+        fit([LightningClusterCallback(module="encoder")], 1, **options)
+    fit([callback := LightningClusterCallback(output="z")], 1, **options)
+    assert callback.last.n_clusters == 3
+
+
+def test_the_key_in_a_checkpoint_is_that_of_earlier_releases():
+    key = LightningClusterCallback(module="encoder").state_key
+    assert key == "LightningClusterCallback{'name': 'clusters'}"
 
 
 def test_a_later_layer_that_works_in_place_does_not_change_the_rows():

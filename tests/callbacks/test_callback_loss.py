@@ -1,10 +1,13 @@
 """The training term."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
 from scipy.special import expit, log_softmax
 from sklearn.metrics.pairwise import cosine_similarity
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from examples import cluster_loss
 from smlsom_torch.callbacks import ClusterCallback
@@ -82,14 +85,68 @@ def test_it_is_computed_in_float32_under_autocast_and_after_inference_mode():
     assert z.grad.any()
 
 
-def test_it_compiles_whole_and_follows_each_clustering():
-    callback = ClusterCallback()
-    step = torch.compile(lambda z: callback.loss(z, INDEX), backend="eager", fullgraph=True)
-    assert step(VIEW) == 0
-    for x in (X, X.roll(1, 1)):
-        callback.collect(x, INDEX)
-        callback.end_epoch()
-        assert step(VIEW) == callback.loss(VIEW, INDEX) > 0
+class Head(torch.nn.Module):
+    """Holds its callback, whose numbers a compiler therefore takes as fixed."""
+
+    def __init__(self):
+        super().__init__()
+        self.callback = ClusterCallback()
+
+    def forward(self, z, index):
+        return self.callback.loss(z, index)
+
+    def cluster(self, k):
+        """Cluster 40 rows of each of k classes, and return a batch of their noisy views."""
+        index, generator = torch.arange(40 * k), torch.Generator().manual_seed(k)
+        x = torch.randn(40 * k, 16, generator=generator) + 20 * torch.eye(16)[index % k]
+        self.callback.collect(x, index)
+        assert self.callback.end_epoch().n_clusters == k
+        return (x[:64] + 8 * torch.randn(64, 16, generator=generator)).requires_grad_()
+
+
+def assert_agrees(step, head, z):
+    index = torch.arange(64) + 1000 * (torch.arange(64) > 50)  # Some are outside the sample.
+    losses = step(z, index), head(z, index)
+    assert losses[1] > 0
+    torch.testing.assert_close(*[(loss, *torch.autograd.grad(loss, z)) for loss in losses])
+
+
+@pytest.mark.parametrize("is_restored", [False, True], ids=["clustered", "restored"])
+def test_it_stops_recompiling_while_the_clusters_and_the_sample_keep_changing(is_restored):
+    torch.compiler.reset()
+    head, graphs, n_graphs = Head(), [], []
+    step = torch.compile(head, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
+    assert step(VIEW[:64].clone().requires_grad_(), INDEX[:64]) == 0
+    for k in (3, 4, 2, 5, 7):
+        z = head.cluster(k)
+        if is_restored:
+            head.callback.load_state_dict(head.callback.state_dict())
+        assert_agrees(step, head, z)
+        n_graphs.append(len(graphs))
+    assert n_graphs == [2, 3, 3, 3, 3]
+
+
+def test_a_real_compiler_gives_its_value_and_gradient_for_any_number_of_clusters():
+    torch.compiler.reset()
+    head, backend = Head(), "inductor" if shutil.which("g++") else "aot_eager"
+    step = torch.compile(head, backend=backend, fullgraph=True, dynamic=True)
+    for k in (3, 2, 9):
+        assert_agrees(step, head, head.cluster(k))
+
+
+def test_host_indices_go_to_a_device_other_than_cuda_by_a_copy_that_waits():
+    hasty = []
+
+    class Copies(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func is torch.ops.aten._to_copy.default and args[0] is INDEX:
+                hasty.append(kwargs.get("non_blocking", False))
+            return func(*args, **(kwargs or {}))
+
+    callback, z = clustered(), VIEW.to("meta")
+    with Copies():
+        callback.loss(z, INDEX), callback.collect(z, INDEX)
+    assert hasty == [False, False]
 
 
 def test_another_layers_output_is_refused():

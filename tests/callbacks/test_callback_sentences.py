@@ -75,6 +75,17 @@ def test_a_column_of_indices_names_the_rows(make_loss, labels, model_folder, tmp
     assert ari(last.labels, torch.arange(60) % 3) == 1
 
 
+@pytest.mark.parametrize("n_widths", [-1, 1], ids=["every width", "one width a step"])
+def test_whole_embeddings_are_clustered_under_a_loss_that_cuts_them(
+    n_widths, model_folder, tmp_path
+):
+    def nested(model):
+        ranking = losses.MultipleNegativesRankingLoss(model)
+        return losses.MatryoshkaLoss(model, ranking, [24, 12, 6], n_dims_per_step=n_widths)
+
+    assert train(model_folder, tmp_path, nested, {}).model(torch.ones(24)).shape == (3,)
+
+
 def test_a_loss_gets_the_indices_as_its_labels(model_folder, tmp_path):
     terms = []
 

@@ -1,8 +1,11 @@
 """Real runs of the Hugging Face Trainer."""
 
+import warnings
+
 import pytest
 import torch
 from torch.utils.data import IterableDataset
+from torch.utils.serialization import config
 from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
 from smlsom_torch import SMLSOMTorch
@@ -28,7 +31,7 @@ def make_trainer(folder, n_rows=N_ROWS, stream=False, **options):
         {"input_ids": row, "attention_mask": torch.ones_like(row), "labels": i % 3, "index": i}
         for i, row in enumerate(tokens)
     ]
-    config = BertConfig(
+    sizes = BertConfig(
         vocab_size=200,
         hidden_size=16,
         num_hidden_layers=1,
@@ -48,7 +51,7 @@ def make_trainer(folder, n_rows=N_ROWS, stream=False, **options):
         report_to="none",
         **{**defaults, **options},
     )
-    model = BertForSequenceClassification(config)
+    model = BertForSequenceClassification(sizes)
     unseen = [{**row, "index": -1} for row in data[:9]]
     return Trainer(
         model, arguments, train_dataset=Stream(data) if stream else data, eval_dataset=unseen
@@ -163,5 +166,45 @@ def test_an_interrupted_run_leaves_no_hook_and_can_start_again(place, tmp_path):
     with module.register_forward_hook(interrupt), pytest.raises(KeyboardInterrupt):
         trainer.train()
     assert not our_hooks()
+    assert "training_step" not in vars(trainer)
     trainer.train()
     assert len(callback.last.labels) == N_ROWS
+
+
+def test_two_callbacks_share_a_training_step_that_the_user_has_replaced(tmp_path):
+    trainer, steps = make_trainer(tmp_path, num_train_epochs=1), []
+    own = trainer.training_step = lambda *a: steps.append(1) or Trainer.training_step(trainer, *a)
+    callbacks = [watch(trainer, name=name) for name in "ab"]
+    trainer.train()
+    assert [len(callback.last.labels) for callback in callbacks] == [N_ROWS] * 2
+    assert (len(steps), trainer.training_step) == (6, own)
+
+
+@pytest.mark.parametrize(
+    ("scores", "every_n_epochs", "epoch", "is_warned"),
+    [
+        ([1, 0], 1, 0, False),
+        ([0, 1], 1, 1, False),
+        ([1, 0], 2, 1, True),
+        ([0, 0, 1, 0], 2, 1, True),
+    ],
+    ids=["first is best", "last is best", "none by then", "an older one"],
+)
+def test_the_clusters_follow_the_best_model(scores, every_n_epochs, epoch, is_warned, tmp_path):
+    trainer = make_trainer(
+        tmp_path,
+        n_rows=60,
+        num_train_epochs=len(scores),
+        eval_strategy="epoch",
+        save_strategy="epoch",
+        load_best_model_at_end=True,
+        metric_for_best_model="score",
+    )
+    remaining = iter(scores)
+    trainer.compute_metrics = lambda _: {"score": next(remaining)}
+    callback = watch(trainer, every_n_epochs=every_n_epochs)
+    with warnings.catch_warnings(record=True) as caught, config.patch("load.mmap", True):
+        warnings.simplefilter("always")
+        trainer.train()
+    assert callback.last.epoch == epoch
+    assert any("load_best_model_at_end" in str(w.message) for w in caught) == is_warned
