@@ -7,7 +7,10 @@ TORCH := torch==2.13.0
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --device $(DEVICE) -n auto --maxprocesses 4 --dist loadfile
 QUICK := quality granularity default structures families release
 
-.PHONY: benchmark quick test test-browser demo notebooks
+# The oldest releases that pyproject.toml accepts: each of its "name>=x" becomes "name==x".
+LOWEST := $(shell grep '^dependencies' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/')
+
+.PHONY: benchmark quick test test-lowest test-browser demo notebooks
 
 test: .venv/has-test
 	$(BIN)/ruff check .
@@ -18,6 +21,12 @@ test: .venv/has-test
 # The engine's own tests, for use while editing.
 quick: .venv/has-test
 	$(PYTEST) $(QUICK:%=tests/test_%.py)
+
+test-lowest: BIN := .venv-lowest/bin
+test-lowest: .venv-lowest/ready
+	$(BIN)/python -m pip list | grep -E '^(torch|numpy) '
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --device $(DEVICE) \
+		$(patsubst %,tests/test_%.py,$(QUICK) precision loaders files)
 
 # Needs Chromium on PATH, or its path in CHROMIUM.
 test-browser: .venv/has-browser
@@ -32,6 +41,12 @@ demo: .venv/has-demo
 notebooks: .venv/has-notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	echo '*' > $(@D)/.gitignore
+	$(@D)/bin/pip install --quiet $(LOWEST) --editable . pandas pytest scikit-learn
+	touch $@
 
 # torch goes first and pinned, so that no other package picks its version.
 .venv/has-%: pyproject.toml
