@@ -98,6 +98,30 @@ def test_overview_parts_clusters_that_the_principal_plane_mixes(sheets):
         )
 
 
+def test_overview_draws_noise_as_mixed_as_it_is():
+    x = np.random.default_rng(0).standard_normal((600, 64))
+    model = SMLSOMTorch(n_clusters=6, random_state=0).fit(x)
+    true = share_alike(x, model.labels_)
+    assert true < 0.5
+    drawn = share_alike(places_of(plot.overview(model, x)), model.labels_)
+    assert drawn == pytest.approx(true, abs=0.15)
+
+
+def test_both_pictures_place_rows_alike_whatever_the_clusters(sheets):
+    x = SHEETS[:480]
+    places = places_of(plot.overview(sheets, x))
+    other = SMLSOMTorch(n_clusters=3, random_state=0).fit(SHEETS)
+    np.testing.assert_array_equal(places_of(plot.overview(other, x)), places)
+    points = plot.explore(sheets.recut(5), x).data[0]
+    np.testing.assert_array_equal(np.column_stack([points.x, points.y]), places)
+
+
+def test_a_far_row_does_not_shrink_the_others_to_a_dot(sheets):
+    places = places_of(plot.overview(sheets, np.vstack([SHEETS[:480], 1e3 * SHEETS[:1]])))
+    assert np.ptp(places, axis=0).max() < 1.5 * np.ptp(places[:-1], axis=0).max()
+    assert share_alike(places[:-1], SHEET[:480]) > 0.95
+
+
 def test_overview_repeats_and_leaves_the_global_generator_alone(counted):
     state = torch.get_rng_state()
     first, second = (
@@ -115,11 +139,11 @@ def test_overview_of_few_or_equal_rows(sheets, rows):
     assert np.isfinite(places).all()
 
 
-def test_overview_of_wide_counts():
-    counts = sparse.csr_matrix(
-        np.random.default_rng(0).poisson(np.eye(3).repeat(100, 1)[SHEET[:240] % 3])
-    )
-    model = SMLSOMTorch(family="multinomial", n_clusters=3, random_state=0).fit(counts)
+@pytest.mark.parametrize("family", ["multinomial", "gaussian"])
+def test_overview_of_wide_counts(family):
+    rates = np.eye(3).repeat(400, 1)[SHEET[:240] % 3]
+    counts = sparse.csr_matrix(np.random.default_rng(0).poisson(rates))
+    model = SMLSOMTorch(family=family, n_clusters=3, random_state=0).fit(counts)
     assert share_alike(places_of(plot.overview(model, counts)), SHEET[:240] % 3) > 0.95
 
 

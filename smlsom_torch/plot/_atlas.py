@@ -1,23 +1,23 @@
-"""The rows of ``overview`` and ``explore``: which are drawn, where, and in which cluster."""
+"""The rows of ``overview`` and ``explore``: which are drawn, and where."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from smlsom_torch.core.numerics import full_precision, host_default_device
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.model.placing import Placer
+from smlsom_torch.model import ClusterMap
 from smlsom_torch.plot._layout import lay_out
 from smlsom_torch.plot._scene import counted, host, sample_index
 
 #: More rows than this are sampled.
 MOST_ROWS = 100_000
-#: Rows that the map leaves wider than this are projected at random, which keeps their distances.
-_WIDEST = 256
+#: Wider rows are reduced: to the fit's principal components, or else to a random sketch.
+_WIDEST, _SKETCH = 1024, 256
 
 
 @dataclass(frozen=True)
@@ -25,50 +25,33 @@ class Atlas:
     """The n rows that are drawn, out of ``n_rows``.
 
     Attributes:
-        index, nodes, noise: (n,) each one's position in X, its node, and whether it is noise.
+        rows: Those rows. ``predict`` and ``cut`` take their ``source``.
+        index: (n,) each one's position in X.
         places: (n, 2).
+        is_laid_out: Whether the places are a layout, rather than the two columns of X.
     """
 
     n_rows: int
+    rows: Rows
     index: np.ndarray
-    nodes: np.ndarray
-    noise: np.ndarray
     places: np.ndarray
+    is_laid_out: bool
 
     @classmethod
     @host_default_device()
-    def of(cls, estimator: MapEstimator, rows: Rows) -> Atlas:
-        model, index = estimator.model_, sample_index(len(rows), MOST_ROWS)
+    def of(cls, model: ClusterMap, rows: Rows) -> Atlas:
+        index = sample_index(len(rows), MOST_ROWS)
         drawn = rows if len(index) == len(rows) else rows.subset(index)
-        placer, parts, sketch = Placer(model), [], None
+        is_laid_out = rows.source.shape[1] != 2
         with full_precision(rows.device):
-            for scaled, z, _ in placer.chunks(drawn):
-                placed = placer.place(scaled, z)
-                if z.shape[1] > _WIDEST:
-                    if sketch is None:
-                        generator = torch.Generator().manual_seed(0)
-                        sketch = torch.randn(z.shape[1], _WIDEST, generator=generator).to(z)
-                    z = z @ sketch
-                parts.append((z.cpu(), placed.node.cpu(), placer.is_noise(placed).cpu()))
-        points, nodes, noise = map(torch.cat, zip(*parts, strict=True))
-        with full_precision(points.device):
-            if rows.source.shape[1] == 2:
-                places = drawn.dense().cpu()
-            else:
-                points = points - points.median(0).values
-                points = points / points.abs().max().clamp(min=torch.finfo(points.dtype).tiny)
-                places = lay_out(points.float(), nodes, model.clusters.cpu(), model.edges.cpu())
-        return cls(len(rows), *map(host, (index, nodes, noise, places)))
+            places = lay_out(_points(model, drawn)) if is_laid_out else drawn.dense()
+        return cls(len(rows), drawn, host(index), host(places), is_laid_out)
 
-    def labels(self, clusters: np.ndarray) -> np.ndarray:
-        """Return the rows' clusters, given the (M,) clusters of the nodes, and −1 for noise."""
-        return np.where(self.noise, -1, clusters[self.nodes])
-
-    def title(self, n_clusters: int) -> str:
+    def title(self, labels: np.ndarray, n_clusters: int) -> str:
         rows = counted(self.n_rows, "row")
         if len(self.index) < self.n_rows:
             rows = f"a random sample of {len(self.index):,} of {rows}"
-        noise = f", {self.noise.mean():.1%} noise in grey" if self.noise.any() else ""
+        noise = f", {(labels < 0).mean():.1%} noise in grey" if (labels < 0).any() else ""
         return f"{counted(n_clusters, 'cluster')}, {rows}{noise}"
 
     def largest(self, labels: np.ndarray, most: int) -> dict[int, np.ndarray]:
@@ -76,7 +59,26 @@ class Atlas:
         sizes, anchors = np.bincount(labels[labels >= 0]), {}
         for cluster in np.argsort(-sizes, kind="stable")[: min(most, np.count_nonzero(sizes))]:
             own = self.places[labels == cluster]
-            # A mean or median could fall in the gap between two parts of the cluster.
             own = own[:: 1 + len(own) // 300].astype(float)
-            anchors[int(cluster)] = own[np.linalg.norm(own[:, None] - own, axis=2).sum(1).argmin()]
+            # Its densest place: a mean or median could fall among the rows of other clusters.
+            distances = np.sort(np.linalg.norm(own[:, None] - own, axis=2), axis=1)
+            anchors[int(cluster)] = own[distances[:, len(own) // 2].argmin()]
         return anchors
+
+
+def _points(model: ClusterMap, rows: Rows) -> Tensor:
+    """Return float32 rows in the fit's units, which owe nothing to its clusters."""
+    is_wide = rows.source.shape[1] > _WIDEST
+    parts, sketch = [], None
+    for x, _ in replace(rows, keep_sparse=is_wide and model.projection.takes_sparse()):
+        scaled, reduced = model._embed(x)
+        part = reduced if is_wide else scaled
+        if part.shape[1] > _WIDEST:
+            if sketch is None:
+                generator = torch.Generator().manual_seed(0)
+                sketch = torch.randn(part.shape[1], _SKETCH, generator=generator).to(part)
+            part = part @ sketch
+        parts.append(part)
+    points = torch.cat(parts)
+    points -= points[:: 1 + len(points) // 1000].median(0).values
+    return points.div_(points.abs().max().clamp(min=torch.finfo(points.dtype).tiny)).float()

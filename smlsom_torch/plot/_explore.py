@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.model.tree import cut_tree
+from smlsom_torch.estimator.smlsom import SMLSOMTorch
 from smlsom_torch.plot._atlas import Atlas
 from smlsom_torch.plot._scene import counted, fitted_map, host
 from smlsom_torch.plot._style import INK, colours_of
@@ -55,9 +55,10 @@ def explore(estimator: MapEstimator, X: Any, hover: Any = None) -> Figure:
         ) from error
     model, rows = fitted_map(estimator), estimator._queries(X)
     texts = None if hover is None else _one_for_each(hover, len(rows))
-    atlas, tree = Atlas.of(estimator, rows), host(model.tree)
-    levels = sorted({model.n_clusters, *model.levels.tolist()})
-    views = {level: _view(atlas, cut_tree(tree, level), level) for level in levels}
+    atlas = Atlas.of(model, rows)
+    labellings = _label_levels(estimator, atlas)
+    levels = sorted(labellings)
+    views = {level: _view(atlas, labellings[level], level) for level in levels}
 
     scale = [to_hex(colour) for colour in colours_of(np.arange(-1, _COLOURS))]
     points = Scattergl(
@@ -87,6 +88,7 @@ def explore(estimator: MapEstimator, X: Any, hover: Any = None) -> Figure:
         margin={"l": 10, "r": 10, "b": 10, "t": 80},
         xaxis_visible=False,
         yaxis_visible=False,
+        yaxis_scaleanchor="x" if atlas.is_laid_out else None,
         hovermode="closest",
         hoverlabel={"bgcolor": "white", "font_color": INK, "align": "left"},
         updatemenus=[switch],
@@ -95,9 +97,18 @@ def explore(estimator: MapEstimator, X: Any, hover: Any = None) -> Figure:
     return figure
 
 
-def _view(atlas: Atlas, clusters: np.ndarray, level: int) -> list[dict[str, Any]]:
+def _label_levels(estimator: MapEstimator, atlas: Atlas) -> dict[int, np.ndarray]:
+    """Return the drawn rows' labels for each number of clusters on offer."""
+    source = atlas.rows.source
+    labellings = {estimator.n_clusters_: host(estimator.predict(source))}
+    if isinstance(estimator, SMLSOMTorch):
+        for level in set(estimator.levels_) - {estimator.n_clusters_}:
+            labellings[level] = host(estimator.cut(level, source))
+    return labellings
+
+
+def _view(atlas: Atlas, labels: np.ndarray, level: int) -> list[dict[str, Any]]:
     """Return what one level sets in the points and in the layout."""
-    labels = atlas.labels(clusters)
     style = {"showarrow": False, "bgcolor": "rgba(255,255,255,0.8)", "font": {"size": 11}}
     notes = [
         {"x": float(x), "y": float(y), "text": str(cluster), **style}
@@ -106,7 +117,7 @@ def _view(atlas: Atlas, clusters: np.ndarray, level: int) -> list[dict[str, Any]
     colours = np.where(labels < 0, -1, labels % _COLOURS)
     return [
         {"marker.color": [colours], "customdata": [labels]},
-        {"title.text": atlas.title(level), "annotations": notes},
+        {"title.text": atlas.title(labels, level), "annotations": notes},
     ]
 
 

@@ -1,6 +1,8 @@
-"""Places in the plane: first for the graph of nodes, and then for the rows around them."""
+"""Places in the plane for rows, found from their nearest neighbours and nothing else."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,56 +11,37 @@ from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.neighbours.index import nearest
 
 #: The nearest rows that each row is linked to.
-_NEIGHBOURS = 10
-#: What a link between two clusters counts for. Less opens the gaps, and more keeps neighbours.
-_ACROSS = 0.1
-#: The links that are drawn by weight for each point, and those of them that pull in one step.
-_DRAWN, _PULLING = 48, 4
-#: The random points that push each point in one step, and how hard.
-_PUSHING, _PUSH = 8, 4.0
-#: What a link to a random row of the same node or cluster counts for. These hold each together.
-_COHESION = 0.03
-_NODE_STEPS, _ROW_STEPS = 400, 120
+_NEIGHBOURS = 15
+#: The links that are drawn by weight for each row, and those of them that pull in one step.
+_DRAWN, _PULLING = 64, 4
+#: The random rows that push each row in one step.
+_PUSHING = 8
+#: How hard they push in the end. Less shrinks groups to dots, and more fills the gaps between them.
+_PUSH = 3.0
+#: The squared distance below which a push grows no further.
+_SOFTENING = 0.1
+#: The share of the steps over which the push grows from nothing, so that groups gather first.
+_GATHERING = 0.3
+#: No row starts further out than this many times the typical one.
+_FAR = 3.0
+_STEPS, _FIRST_RATE, _FIRST_SPREAD = 500, 0.6, 4.0
 
 
-def lay_out(points: Tensor, node: Tensor, clusters: Tensor, edges: Tensor) -> Tensor:
-    """Return (N, 2) places for (N, d) rows. All tensors are on the host.
-
-    Args:
-        node: (N,) the node of each row.
-        clusters, edges: The (M,) cluster of each node, and the (E, 2) linked nodes.
-    """
+def lay_out(points: Tensor) -> Tensor:
+    """Return (N, 2) places for (N, d) centred float32 rows, on their device."""
     if len(points) < 3:
         return principal_plane(points)
-    generator, label = torch.Generator().manual_seed(0), clusters[node]
-    present, node = node.unique(return_inverse=True)
-    number = torch.full_like(clusters, -1).index_copy_(0, present, torch.arange(len(present)))
-    edges = number[edges][(number[edges] >= 0).all(1)]
+    generator = torch.Generator().manual_seed(0)
+    found, squared = nearest(points, min(_NEIGHBOURS, len(points) - 1))
+    partners = _draw_partners(found, _link_weights(squared.sqrt()), generator)
 
-    found = nearest(points, min(_NEIGHBOURS, len(points) - 1))[0]
-    pairs = torch.cartesian_prod(*map(torch.arange, found.shape))
-    weights = 1 / (2.0 + pairs[:, 1])
-    pairs[:, 1] = found.flatten()
-    weights = torch.where(label[pairs[:, 0]] == label[pairs[:, 1]], weights, weights * _ACROSS)
+    start = _start(points, generator)
 
-    mates = torch.cat([_mates(node, generator), _mates(label, generator)])
-    pairs = torch.cat([pairs, mates])
-    weights = torch.cat([weights, torch.full((len(mates),), _COHESION)])
-
-    # The map says which nodes are linked, and their rows' links say how strongly.
-    means = group_sum(points, node, len(present)) / node.bincount()[:, None]
-    start, family = principal_plane(means), clusters[present]
-    homes = group_sum(start, family, len(clusters))[family] / family.bincount()[family, None]
-    start = homes.lerp(start, 0.1)  # Parts of a cluster that begin apart can stay caught apart.
-    links = torch.cat([node[pairs], edges, node[mates]])
-    strengths = torch.cat([weights, torch.full((len(edges),), _ACROSS), torch.ones(len(mates))])
-    partners = _draw_partners(links, strengths, len(means), generator)
-    centres = _relax(_scaled(start, 4.0), partners, _NODE_STEPS, generator)
-
-    around = _scaled(principal_plane(points - means[node]), 0.3)
-    partners = _draw_partners(pairs, weights, len(points), generator)
-    places = _relax(_scaled(centres[node], 6.0) + around, partners, _ROW_STEPS, generator)
-    return principal_plane(places)
+    # Once the rows are shuffled, those a fixed number of positions on are random rows.
+    order = torch.randperm(len(points), generator=generator)
+    order, position = order.to(points.device), order.argsort().to(points.device)
+    places = _relax(start[order], position[partners[order]], generator)
+    return principal_plane(places[position])
 
 
 def principal_plane(points: Tensor) -> Tensor:
@@ -66,51 +49,92 @@ def principal_plane(points: Tensor) -> Tensor:
     centred = torch.nn.functional.pad(points - points.mean(0), (0, max(2 - points.shape[1], 0)))
     # Subspace iteration never forms a d × d matrix, which wide counts could not afford.
     generator = torch.Generator().manual_seed(0)
-    basis = torch.randn(centred.shape[1], 10, generator=generator, dtype=points.dtype)
+    basis = torch.randn(centred.shape[1], 10, generator=generator, dtype=points.dtype).to(points)
     for _ in range(8):
-        basis = torch.linalg.qr(centred.T @ (centred @ basis)).Q
+        basis = torch.linalg.qr((centred.T @ (centred @ basis)).cpu()).Q.to(points)
     reduced = centred @ basis
-    return reduced @ torch.linalg.eigh(reduced.T @ reduced).eigenvectors[:, [-1, -2]]
+    axes = torch.linalg.eigh((reduced.T @ reduced).cpu()).eigenvectors[:, [-1, -2]]
+    signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    return reduced @ (axes * signs).to(points)
 
 
-def _mates(group: Tensor, generator: torch.Generator) -> Tensor:
-    """Chain the members of each of the (N,) groups in random order, as (P, 2) pairs."""
-    order = torch.randperm(len(group), generator=generator)
-    order = order[group[order].argsort(stable=True)]
-    return order.unfold(0, 2, 1)[group[order].diff() == 0]
+def _start(points: Tensor, generator: torch.Generator) -> Tensor:
+    """Return the centred rows on their principal plane, with far ones drawn in.
 
-
-def _scaled(places: Tensor, spread: float) -> Tensor:
-    centred = places - places.mean(0)
-    return centred * (spread / centred.square().mean().sqrt().clamp(min=1e-20))
-
-
-def _draw_partners(pairs: Tensor, weights: Tensor, size: int, generator: torch.Generator) -> Tensor:
-    """Draw for each of ``size`` points some of those it is paired with, by weight, as (c, size)."""
-    source, order = pairs.T.flatten().sort(stable=True)
-    target, weights = pairs.flip(1).T.flatten()[order], weights.repeat(2)[order].double()
-    totals = group_sum(weights, source, size)
-    marks = (torch.arange(_DRAWN) + torch.rand(size, 1, generator=generator).double()) / _DRAWN
-    marks = totals.cumsum(0)[:, None] - marks * totals[:, None]
-    drawn = target[torch.searchsorted(weights.cumsum(0), marks).clamp_(max=len(target) - 1)]
-    return drawn.gather(1, torch.rand(drawn.shape, generator=generator).argsort(1)).T.contiguous()
-
-
-def _relax(places: Tensor, partners: Tensor, n_steps: int, generator: torch.Generator) -> Tensor:
-    """Let partners pull on each point and random points push it, all at once, in shrinking steps.
-
-    The forces are the gradients of a likelihood in which two points at distance r are linked with
-    probability 1 / (1 + r²).
+    A row that started far out would be pulled too weakly to return, and dwarf the picture.
     """
-    size, turns = len(places), partners.split(_PULLING)
-    places = (places + 0.01 * torch.randn(places.shape, generator=generator)).T.contiguous()
-    for step in range(n_steps):
-        others = torch.randint(size, (_PUSHING, size), generator=generator)
-        others = torch.cat([turns[step % len(turns)], others])
-        away = torch.stack([axis - axis.take(others) for axis in places])
-        squared = away[0].square().addcmul_(away[1], away[1])
-        force = (1 + squared).reciprocal_()
-        force[:_PULLING].neg_()
-        force[_PULLING:].mul_(_PUSH).div_(squared[_PULLING:].add_(0.1))
-        places.add_(away.mul_(force).sum(1), alpha=0.6 * (1 - step / n_steps))
+    lengths = points.norm(dim=1, keepdim=True).clamp(min=1e-20)
+    plane = principal_plane(points * (_FAR * lengths.median() / lengths).clamp(max=1))
+    plane = (plane / plane.square().mean().sqrt().clamp(min=1e-20)).clamp(-_FAR, _FAR)
+    jitter = 0.01 * torch.randn(plane.shape, generator=generator)  # It parts equal rows.
+    return _FIRST_SPREAD * plane + jitter.to(plane)
+
+
+def _link_weights(distances: Tensor) -> Tensor:
+    """Weigh each row's (N, k) ascending distances as UMAP does, by exp(−(r − r₁) / σ).
+
+    Each row has its own σ, at which its weights sum to log₂ k. It is found by bisection.
+    """
+    excess = distances - distances[:, :1]
+    excess = excess / excess[:, -1:].clamp(min=1e-20)
+    log_rate, total = torch.zeros_like(excess[:, :1]), math.log2(excess.shape[1])
+    for halving in range(10):
+        weights = (-excess * log_rate.exp()).clamp_(min=-60).exp_()
+        log_rate += (weights.sum(1, keepdim=True) - total).sign() * 4 / 2**halving
+    return weights
+
+
+def _draw_partners(found: Tensor, weights: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw by weight, for each row, some rows that it links to or that link to it.
+
+    Args:
+        found, weights: (N, k) each row's neighbours, and the weights of those links.
+
+    Returns:
+        (N, _DRAWN) rows, in random order.
+    """
+    size, device = len(found), found.device
+    own = torch.arange(size, device=device)[:, None].expand_as(found)
+    source, order = torch.cat([own, found]).flatten().sort(stable=True)
+    target = torch.cat([found, own]).flatten()[order]
+    # Whole numbers keep a running sum over all links exact, on a device without float64 too.
+    tickets = (weights * 1024).long().flatten().repeat(2)[order]
+    totals = group_sum(tickets, source, size)[:, None]
+    strata = torch.rand(size, _DRAWN, generator=generator).argsort(1)
+    shares = ((strata + 0.5) / _DRAWN).to(weights)
+    drawn = totals.cumsum(0) - totals + (shares * totals).long()
+    return target[torch.searchsorted(tickets.cumsum(0), drawn, right=True)]
+
+
+def _relax(places: Tensor, partners: Tensor, generator: torch.Generator) -> Tensor:
+    """Let partners pull on each row and random rows push it, all at once, in shrinking steps.
+
+    The forces are the gradients of a likelihood in which two rows at distance r are linked with
+    probability 1 / (1 + r²).
+
+    Args:
+        places: (N, 2) where the rows start. Their order must be random.
+        partners: (N, c) the rows that take turns to pull on each.
+    """
+    size, places = len(places), places.T.contiguous()
+    turns = [turn.flatten() for turn in partners.T.split(_PULLING)]
+    shifts = torch.randint(1, size, (_STEPS, _PUSHING), generator=generator).to(places.device)
+    for step in range(_STEPS):
+        progress, turn = step / _STEPS, turns[step % len(turns)]
+        linked = torch.stack([axis.index_select(0, turn).view(-1, size) for axis in places])
+        towards = linked.sub_(places[:, None])
+        pull = towards.div_(_squared(towards).add_(1)).sum(1)
+
+        rolled = places.repeat(1, 2).unfold(1, size, 1)
+        away = places[:, None] - torch.stack([a.index_select(0, shifts[step]) for a in rolled])
+        squared = _squared(away)
+        push = away.div_((squared + _SOFTENING).mul_(squared.add_(1))).sum(1)
+
+        force = pull.add_(push, alpha=_PUSH * min(progress / _GATHERING, 1))
+        places.add_(force, alpha=_FIRST_RATE * (1 - progress))
     return places.T
+
+
+def _squared(offsets: Tensor) -> Tensor:
+    """Return the squared lengths of (2, c, N) offsets."""
+    return offsets[0].square().addcmul_(offsets[1], offsets[1])

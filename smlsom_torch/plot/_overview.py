@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.plot._atlas import Atlas
-from smlsom_torch.plot._scene import fitted_map, node_clusters
+from smlsom_torch.plot._scene import fitted_map, host
 from smlsom_torch.plot._style import INK, colours_of, single
 
 _MOST_LABELS = 24
@@ -25,11 +25,10 @@ def overview(
     names: Mapping[int, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the rows in a plane where the clusters lie apart, and label the largest clusters.
+    """Draw the rows in a plane, coloured by cluster, and label the largest clusters.
 
-    The graph of nodes is laid out first. Each row then starts at its node and moves towards its
-    nearest rows, most of all those of its own cluster, so a gap is no evidence for the clustering.
-    Two columns are drawn as they are. Noise is grey.
+    Each row is placed near its nearest rows, as in UMAP. The layout never sees the clusters, so
+    those that mix in the data mix in the picture. Two columns are drawn as they are. Noise is grey.
 
     Args:
         estimator: A fitted ``SMLSOMTorch`` or ``MLSOM``.
@@ -50,15 +49,18 @@ def overview(
         raise TypeError(f"names must be a dict from cluster to text, not {type(names).__name__}.")
     rows = estimator._queries(X)
     ax = single(ax, (8.0, 6.0))
-    atlas = Atlas.of(estimator, rows)
-    labels = atlas.labels(node_clusters(model))
+    atlas = Atlas.of(model, rows)
+    labels = host(estimator.predict(atlas.rows.source))
     size = np.clip(ax.bbox.width / ax.figure.dpi * 6000 / len(labels), 0.6, 16)
     across, up = atlas.places.T
     ax.scatter(across, up, s=size, c=colours_of(labels), alpha=0.8, lw=0, rasterized=True)
-    ax.set_title(atlas.title(model.n_clusters), fontsize=11, color=INK)
+    ax.set_title(atlas.title(labels, model.n_clusters), fontsize=11, color=INK)
     ax.margins(0.03)
     ax.set_axis_off()
     ax.autoscale_view()
+    if atlas.is_laid_out:
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.apply_aspect()
 
     taken: list[Bbox] = []
     for cluster, place in atlas.largest(labels, _MOST_LABELS).items():
