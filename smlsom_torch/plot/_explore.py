@@ -110,6 +110,7 @@ def _label_levels(estimator: MapEstimator, atlas: Atlas) -> dict[int, np.ndarray
 def _view(atlas: Atlas, labels: np.ndarray, level: int) -> list[dict[str, Any]]:
     """Return what one level sets in the points and in the layout."""
     style = {"showarrow": False, "bgcolor": "rgba(255,255,255,0.8)", "font": {"size": 11}}
+    style |= {"yshift": 14}  # Pixels above its place, or a label would hide a small cluster.
     notes = [
         {"x": float(x), "y": float(y), "text": str(cluster), **style}
         for cluster, (x, y) in atlas.largest(labels, _MOST_LABELS).items()
