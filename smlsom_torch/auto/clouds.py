@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.hierarchy import Hierarchy
+from smlsom_torch.auto.clusters import Clusters
+from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
 from smlsom_torch.auto.shape import are_tiles
-from smlsom_torch.auto.survey import Survey
-from smlsom_torch.core.numerics import group_sum, to_host, uploaded
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.model.tree import cut_tree
-from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.prepare.preparation import Prepared, prepare
+from smlsom_torch.prepare.scaling import COMPANIONS
 from smlsom_torch.run import budget
 from smlsom_torch.run.run import Run
 from smlsom_torch.run.settings import Settings
-from smlsom_torch.som.assignment import given, owners
 from smlsom_torch.som.context import Context
 from smlsom_torch.som.draft import Draft, snapshot_of
+
+#: A mixture's tables are dense, so it has at most this many nodes.
+_MOST_NODES = 2048
+#: The rows that a mixture needs for each dimension of its covariance.
+_ROWS_A_DIMENSION = 8
 
 
 class Mixed(NamedTuple):
@@ -32,24 +38,41 @@ class Mixed(NamedTuple):
     misfits: bool
 
 
-def first_owners(survey: Survey, mine: Tensor, settings: Settings) -> tuple[Tensor, int] | None:
-    """Choose the rung from which a mixture starts, unless the rows cannot estimate one.
+def mixture_alone(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
+    """Shrink a mixture from a lattice."""
+    prepared = _narrowed(run, sample)
+    return mix(run, run.settings, prepared).draft, prepared
 
-    Returns:
-        The node of each row whose (N,) places among the distinct rows are given, and their number.
-    """
-    hierarchy = survey.hierarchy
-    n_rows = len(hierarchy.node)
-    size = max(2 * hierarchy.n_clusters * survey.is_distinct, math.isqrt(n_rows))
-    if survey.is_flat:  # Here clusters touch, which takes more nodes to resolve.
-        size = max(size, 2 * math.isqrt(n_rows))
-    elif survey.has_parts or n_rows < constants.FEWEST_MIXED_ROWS:
+
+def mixture_instead(
+    run: Run, sample: Rows, prepared: Prepared, leaves: Leaves, clusters: Clusters
+) -> tuple[Draft, Prepared] | None:
+    """Shrink a mixture from a fine level, and return it if it describes the rows better."""
+    n, settings = len(leaves.z), run.settings
+    are_groups = clusters.are_distinct and clusters.are_small
+    is_hopeless = clusters.have_parts or are_groups or n < _ROWS_A_DIMENSION**2
+    # In few dimensions clusters touch, which takes more nodes to resolve.
+    size = max(2 * clusters.n_clusters * clusters.are_distinct, math.isqrt(n) << leaves.is_flat)
+    size = min(size, settings.n_nodes or n, n)
+    if leaves.classes is not None or (is_hopeless and not leaves.is_flat) or 2 * size > _MOST_NODES:
         return None
-    size = min(size, settings.n_nodes or n_rows)
-    if 2 * size > constants.MOST_MIXED_NODES:
+    if (_width(run, sample) or math.inf) < leaves.z.shape[1]:
+        prepared = _narrowed(run, sample)
+    # Copies are no new evidence for a cluster, unless a coarse grid makes them by chance.
+    if n < prepared.rows.count and not (leaves.is_flat and _is_coarse(prepared, leaves.z)):
+        prepared = replace(prepared, rows=prepared.rows.weighing(n / prepared.rows.count))
+    # The mixture must find its own count, as only then does its fit say anything.
+    owner = clusters.tree.cut(size)[leaves.mine]
+    mixed = mix(run, replace(settings, least=1), prepared, owner, size)
+    found = mixed.draft.n_clusters
+    if (
+        mixed.misfits
+        or found < settings.least
+        or not _stands(mixed, prepared.rows, leaves, clusters)
+    ):
         return None
-    start = next((rung for rung in hierarchy.rungs if rung.size <= size), hierarchy.rungs[-1])
-    return uploaded(start.group[hierarchy.node], mine)[mine], start.size
+    named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
+    return replace(mixed.draft, named=named), prepared
 
 
 def mix(
@@ -61,7 +84,7 @@ def mix(
     kinds = choose_families(settings, rows.count, width)
     # √n nodes of √n rows balance resolution against noise.
     size = min(rows.count, max(n_nodes or round(math.sqrt(rows.count)), 2 * settings.least))
-    capacity = settings.n_nodes or max(size, min(constants.MOST_MIXED_NODES, rows.count // 4))
+    capacity = settings.n_nodes or max(size, min(_MOST_NODES, rows.count // 4))
     budget.check_memory(kinds[-1], settings.n_nodes or size, width, run.available)
     while budget.bytes_needed(kinds[-1], capacity, width) > run.available:
         capacity = capacity * 3 // 4
@@ -80,31 +103,34 @@ def mix(
     return Mixed(Draft.of(outcome, projection), found.dispersion, bool(found.misfit))
 
 
-def stands(mixed: Mixed, survey: Survey, rows: Rows, mine: Tensor, settings: Settings) -> bool:
-    """Tell that a mixture describes its ``rows`` better than the survey's joined nodes do."""
-    hierarchy, draft = survey.hierarchy, mixed.draft
-    if mixed.misfits or draft.n_clusters < settings.least:
-        return False
-    if not survey.is_flat:
-        # The penalty on d free means can outweigh a small cluster, so fewer are not believed. More
-        # are, unless only the noise of few rows has excused a poor fit.
-        if not survey.is_distinct or draft.n_clusters == hierarchy.n_clusters:
-            return True
-        sizeable = hierarchy.n_clusters - hierarchy.chosen.n_strays
-        return draft.n_clusters >= sizeable and mixed.dispersion < constants.GAUSSIAN_MISFIT
-    is_apart = hierarchy.chosen.leakage < constants.NECK
-    if not are_tiles(draft, rows, len(hierarchy.node), constants.ERRORS[is_apart]):
+def _stands(mixed: Mixed, rows: Rows, leaves: Leaves, clusters: Clusters) -> bool:
+    """Tell that a mixture which fits its ``rows`` is to be believed before the tree."""
+    found, size = mixed.draft.n_clusters, clusters.n_clusters
+    if leaves.is_flat:
+        # Light tails need less proof if the links too show clusters well apart.
+        return not are_tiles(mixed.draft, rows, len(leaves.z), 1.5 if clusters.are_distinct else 3)
+    if not clusters.are_distinct or found == size:
         return True
-    # Tiles are still the answer if they are no more than the survey's clusters, and respect them.
-    is_simpler = draft.n_clusters <= hierarchy.n_clusters
-    return is_simpler and (not is_apart or _purity(draft, hierarchy, rows, mine) > 0.9)
+    # The penalty on d free means can outweigh a small cluster, so fewer are not believed. More
+    # are, unless only the noise of few rows has excused a poor fit.
+    counts = group_sum(torch.ones_like(clusters.node), clusters.tree.cut(size), size)
+    return found >= int((counts > COMPANIONS).sum()) and mixed.dispersion < 1 + constants.MISFIT
 
 
-def _purity(draft: Draft, hierarchy: Hierarchy, rows: Rows, mine: Tensor) -> float:
-    """Return the share of rows in the survey's cluster that holds most of their mixture's one."""
-    size = hierarchy.n_clusters
-    surveyed = uploaded(cut_tree(hierarchy.tree, size)[hierarchy.node], mine)[mine]
-    clusters = uploaded(cut_tree(draft.tree, draft.n_clusters), mine)
-    cell = size * clusters[owners(draft.family, rows, draft.log_weights)] + surveyed
-    table = rows.add(group_sum(w, own, draft.n_clusters * size) for _, w, own in given(rows, cell))
-    return float(to_host(table).reshape(-1, size).max(1).sum()) / rows.total
+def _is_coarse(prepared: Prepared, z: Tensor) -> bool:
+    """Tell that values were recorded in steps of more than a fortieth of their spread."""
+    if prepared.noise is None:
+        return False
+    return bool(prepared.rows.ranks.read((prepared.noise.sum() > 1e-4 * z.var(0).sum()).int()))
+
+
+def _width(run: Run, sample: Rows) -> int | None:
+    if not run.settings.free_reduce:
+        return run.settings.reduce
+    return min(constants.DIMENSIONS // 2, max(2, sample.count // _ROWS_A_DIMENSION))
+
+
+def _narrowed(run: Run, sample: Rows) -> Prepared:
+    """Project the sample for a mixture. With one seed, every width sets aside the same outliers."""
+    settings = replace(run.settings, reduce=_width(run, sample))
+    return prepare(run.rows, sample, settings, torch.Generator().manual_seed(0))

@@ -9,14 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from smlsom_torch.auto.constants import (
-    CAREFUL,
-    COUNT_MISFIT,
-    FEW,
-    GAUSSIAN_MISFIT,
-    HURRIED,
-    MOST_DISPERSION,
-)
+from smlsom_torch.auto import constants
 from smlsom_torch.families.reassignment import Reassignment, Share
 from smlsom_torch.som import deletion
 from smlsom_torch.som.assignment import Pass, Ranked, rank_nodes, statistics
@@ -24,6 +17,15 @@ from smlsom_torch.som.context import Context
 from smlsom_torch.som.em import expect
 from smlsom_torch.som.links import relink
 from smlsom_torch.som.state import Map
+
+#: The most reassignments in a cycle: while many nodes are going, and once few are.
+HURRIED, CAREFUL = 1, 16
+#: A cycle that deletes no more than this share of the nodes deletes few.
+FEW = 1 / 8
+#: The most that one Gaussian row adds to the dispersion: that of five standard deviations.
+MOST_DISPERSION = 25.0
+#: Real counts are seldom quite as regular as their family, so they may exceed it by this much.
+COUNT_MISFIT = 0.5
 
 
 class Measured(NamedTuple):
@@ -144,7 +146,7 @@ def _judged(context: Context, measured: Measured) -> Found:
     dispersion = float(total) / rows.total
     # Three standard errors of that mean for Gaussian rows.
     noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
-    limit = max(GAUSSIAN_MISFIT if family.is_euclidean else COUNT_MISFIT, 1 + noise)
+    limit = 1 + max(constants.MISFIT if family.is_euclidean else COUNT_MISFIT, noise)
     return Found(measured.state, dispersion, dispersion if dispersion > limit else 0.0)
 
 

@@ -1,135 +1,141 @@
-"""Choosing, among the rungs of a ladder, the level that people mean and others worth a look."""
+"""Measure every level of the tree, by sums along it, and choose those that people may mean.
+
+merit = silhouette / best silhouette − 1.25 · intrusion − collision − label length + sharpness
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.groups import moments
+from smlsom_torch.auto.links import PROBES, Graph
+from smlsom_torch.auto.shrink import Joins
+from smlsom_torch.core.groups import cheapest
 from smlsom_torch.core.numerics import group_sum
-from smlsom_torch.neighbours.graph import Graph
-from smlsom_torch.neighbours.products import best_keys, keys_of, lift
-from smlsom_torch.prepare.scaling import COMPANIONS
+from smlsom_torch.model.dendrogram import Dendrogram
+from smlsom_torch.model.tree import MOST_LEVELS
 
 
-class Rung(NamedTuple):
-    """A partition of the first nodes, and what speaks for it.
+class Levels(NamedTuple):
+    """(N,) measures of a tree's levels. Entry K − 1 is for the level of K clusters.
 
     Attributes:
-        group: (M,) the cluster of each node.
-        leakage: The share of the links' weight that it cuts.
+        silhouette: The mean over rows of 1 − a / b, where a is the mean squared distance within
+            the row's cluster, and b that to the cluster which it joins next. A row alone has 0.
+        intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
+            that lie outside.
         collision: The chance that two rows share a cluster.
-        label_length: The code length of a row's cluster, as a share of that of the row's number.
-        silhouette: The mean of (b − a) / max(a, b), for a row's mean squared distances a to its
-            own cluster and b to the nearest other.
-        scatter: The rows' mean squared distance from their clusters' means.
-        n_strays: The clusters of so few rows that they may be mere outliers.
-        is_separated: Whether next to no link is cut, and no cluster is a mere piece or a stray.
+        sharpness: How far the next join's price leaps, for rows that are neither alone nor all
+            together.
+        scatter, n_links: The rows' mean squared distance from their clusters' means, and the
+            number of links to their close neighbours that are cut. These are only recorded.
     """
 
-    group: np.ndarray
-    size: int
-    n_links: int
-    leakage: float
-    collision: float
-    label_length: float
-    silhouette: float
-    scatter: float
-    n_strays: int
-    is_separated: bool
+    silhouette: Tensor
+    intrusion: Tensor
+    collision: Tensor
+    sharpness: Tensor
+    scatter: Tensor
+    n_links: Tensor
 
 
-def measure(
-    group: np.ndarray, groups: Graph, stats: Tensor, probes: Tensor, node: np.ndarray
-) -> Rung:
-    """Measure an (M,) partition, whose groups have this graph, on the host.
+def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
+    """Measure all levels at once: each term is added at one join, and taken away at a later one."""
+    (n, k), counts = graph.found.shape, joins.counts
+    rows = torch.arange(n, device=counts.device)
 
-    Args:
-        stats: (M, 2 + d) each node's count, sum of squared lengths and sum of rows.
-        probes, node: (P, d) rows, and their (P,) nodes.
+    def since(times: Tensor, values: Tensor | None = None) -> Tensor:
+        values = torch.ones_like(times) if values is None else values
+        return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
+
+    asked = rows[: 4 * PROBES]
+    expected = tree.companion_times(k)[: len(asked)]
+    inside = torch.maximum(expected, tree.joined_at(asked[:, None], graph.found[asked]))
+    n_expected = since(expected)
+    intrusion = (n_expected - since(inside)) / n_expected.clamp(min=1)
+
+    within = 2 * joins.spreads * counts / (counts - 1).clamp(min=1)
+    widths = counts * (1 - within / joins.distance[:, None].clamp(min=1e-30)) * (counts > 1)
+    first = tree.position[joins.ends]
+    last = tree.position.argsort()[first + counts.long() - 1]
+    born = torch.where(counts > 1, tree.joined_at(joins.ends, last), 0)
+    silhouette = (since(born, widths) - since(rows[1:], widths.sum(1))) / n
+
+    collision = since(rows[1:], 2 * counts.prod(1) / n**2) + 1 / n
+    leap = pad(joins.price.diff().flip(0), (1, 1))
+    # The thinner the clusters, the less their silhouette says, and the more a gap does.
+    excess = (leap - constants.LEAP).clamp(min=0) * 4 / graph.dimension
+    sharpness = excess * (1 - collision) * since(expected[:, 0]) / len(asked)
+    apart = joins.distance - joins.spreads.sum(1)
+    scatter = since(rows[1:], apart * counts.prod(1) / counts.sum(1) / n)
+    close = graph.found[:, : constants.CLOSE]
+    n_links = close.numel() - since(tree.joined_at(rows[:, None], close))
+    return Levels(silhouette, intrusion.to(scatter.dtype), collision, sharpness, scatter, n_links)
+
+
+def merits(levels: Levels, granularity: str) -> Tensor:
+    """Rate each level by how likely it is to be the one that is meant."""
+    silhouette, intrusion, collision, sharpness, *_ = levels
+    sizes = torch.arange(1, len(collision) + 1, device=collision.device)
+    label_length = sizes.log() / math.log(len(sizes))
+    merit = silhouette / silhouette.max().clamp(min=1e-9) - constants.COLLISION * collision
+    if granularity == "topics":  # Little groups, however pure and sharp, are not what is meant.
+        merit += sharpness * (sizes * constants.NEIGHBOURS <= len(sizes))
+        merit -= constants.TOPIC_LABEL_LENGTH * label_length
+    else:
+        merit += sharpness - constants.INTRUSION * intrusion
+        merit -= constants.LABEL_LENGTH * label_length * (granularity != "identities")
+    return merit.masked_fill(sizes == 1, -torch.inf)
+
+
+def choose(levels: Levels, granularity: str, least: int = 1, most: int = 2**62) -> int:
+    """Return the level of most merit within the bounds, with its strangers set apart.
+
+    A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
+    That shows as intrusion, which a finer level is rid of at little loss.
     """
-    sums = group_sum(stats, torch.from_numpy(group), len(groups))
-    count, (means, variance) = sums[:, 0], moments(sums)
-    own, silhouette = torch.from_numpy(group[node]), 0.0
-    if len(groups) > 1:
-        closeness, found = best_keys(lift(probes), keys_of(means, variance), 2)
-        rival = torch.where(found[:, 0] == own, closeness[:, 1], closeness[:, 0])
-        b = probes.square().sum(1) - 2 * rival
-        a = ((probes - means[own]).square().sum(1) + variance[own]) * (count / (count - 1))[own]
-        widths = (b - a) / torch.maximum(a, b).clamp(min=1e-30)
-        silhouette = float(torch.where(count[own] > 1, widths, 0).mean())
-    scatter = float(count @ variance / count.sum())
-    collision = float((groups.volume**2).sum())
-    label_length = -float(groups.volume @ np.log(groups.volume)) / math.log(count.sum())
-    leakage, n_strays = float(groups.weight.sum()), int((count <= COMPANIONS).sum())
-    leaked = np.bincount(groups.source, groups.weight, len(groups)) / groups.volume
-    is_separated = leakage < constants.SEPARATED and leaked.max() < constants.LOOSE and not n_strays
-    measures = leakage, collision, label_length, silhouette, scatter
-    return Rung(group, len(groups), len(groups.weight) // 2, *measures, n_strays, is_separated)
+    size = len(levels.collision)
+    least, most = min(least, size), min(most, size)
+    best = least + int(merits(levels, granularity)[least - 1 : most].argmax())
+    intrusion, silhouette = levels.intrusion[best - 1 : most], levels.silhouette[best - 1 : most]
+    is_purer = intrusion < constants.PURER * intrusion[0]
+    is_purer &= silhouette >= constants.AS_COMPACT * levels.silhouette.max()
+    is_purer &= (levels.sharpness[best - 1] == 0) & (granularity != "topics")
+    return best + int(torch.where(is_purer, intrusion, torch.inf).argmin())
 
 
-def merits(rungs: Sequence[Rung], n_dimensions: int) -> np.ndarray:
-    """Rate the rungs, finest first, by how likely each is to be the level that people mean."""
-    leakage, collision, label_length, silhouette, size = np.array(
-        [(r.leakage, r.collision, r.label_length, r.silhouette, r.size) for r in rungs]
-    ).T
-    # Compact clusters are rewarded, relative to the best on offer. Cut links are charged, as are
-    # both extremes: one giant cluster, and so many that a label is as long as a row's number.
-    compactness = silhouette / max(silhouette.max(), 1e-9)
-    merit = compactness - leakage - collision - label_length
-    if n_dimensions > constants.THIN_DIMENSIONS:
-        if (apart := _separated_level(rungs, int(merit.argmax()))) is not None:
-            merit[apart] = merit.max() + 0.01
-        return merit
-    # A thin cluster is not compact. It shows by how much more a further cut would have to sever.
-    severed = np.log(leakage / size + constants.UNLINKED)
-    further = np.interp(np.log(constants.RUNG * size), np.log(size[::-1]), severed[::-1])
-    return further - (1 + constants.SPARING) * severed + merit / 4
-
-
-def _separated_level(rungs: Sequence[Rung], best: int) -> int | None:
-    """Return the finest rung that next to no link holds together, if it should beat the best."""
-    rival = rungs[best]
-    for i, rung in enumerate(rungs):
-        if not rung.is_separated:
-            continue
-        if i >= best:  # A coarser one must not be a giant and some pockets, nor far too few.
-            is_whole = (
-                rung.collision < constants.LOPSIDED and rung.size >= constants.AS_MANY * rival.size
-            )
-            is_beaten = rival.n_strays or rival.leakage > constants.NECK
-            return i if is_whole and is_beaten else None
-        # Setting a distinct cluster apart costs no compactness. Cutting at a narrow neck does.
-        is_compact = rung.silhouette > constants.AS_COMPACT * rival.silhouette
-        if is_compact or rung.leakage < constants.CLEAN:
-            return i
-    return None
-
-
-def worth_a_look(rungs: Sequence[Rung], merit: np.ndarray, chosen: int, most: int) -> list[int]:
-    """Add to the ``chosen`` rung those that come closest to whichever rung is really meant."""
-    place = np.log([rung.size for rung in rungs]) / math.log(constants.SURROUNDINGS)
-    collision = np.array([rung.collision for rung in rungs])
-    nearness = np.exp(-((place[:, None] - place) ** 2) / 2)
-    prominence = merit - np.average(np.broadcast_to(merit, nearness.shape), 1, nearness)
-    # A lopsided level is a poor answer, but may be worth a look, so it is charged only half.
-    appeal = merit + constants.PROMINENCE * prominence + collision / 2
-    belief = np.exp((appeal - appeal.max()) / constants.DOUBT)
+def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
+    """Add to the ``chosen`` level those that come closest to whichever is really meant."""
+    # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
+    merit, sizes = merits(levels, "auto")[:most], torch.arange(most, device=levels.collision.device)
+    step = (4 * (sizes + 1).log()).long()
+    best = cheapest(-merit, 4 * most.bit_length(), step).nonzero()[:, 0]
+    best = pad(best, (1, 0), value=chosen - 1)
+    belief, collision = (
+        (merit[best] / constants.DOUBT).softmax(0).cpu(),
+        levels.collision[best].cpu(),
+    )
+    counts = (best + 1).tolist()
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.
-    chance = np.outer(collision, collision)
-    shared = np.minimum.outer(collision, collision) - chance
-    likeness = shared / (np.add.outer(collision, collision) / 2 - chance).clip(1e-12)
-    offered = [chosen]
-    for _ in range(most - 1):
-        covered = likeness[offered].max(0)
-        gains = (likeness - covered).clip(0) @ belief
-        if gains.max() < 1e-4 * belief.sum():
-            break
-        offered.append(int(gains.argmax()))
-    return sorted(offered)
+    one, other = collision[:, None], collision
+    likeness = (torch.minimum(one, other) - one * other) / ((one + other) / 2 - one * other + 1e-12)
+    offered = [0]
+    for _ in range(MOST_LEVELS - 1):
+        offered.append(int(((likeness - likeness[offered].amax(0)).clamp(min=0) @ belief).argmax()))
+    return sorted({counts[i] for i in offered})
+
+
+def are_distinct(levels: Levels, n_clusters: int, dimension: float) -> bool:
+    """Tell that clusters lie further apart than pieces of one cloud would.
+
+    The intrusion of such a piece goes with its surface over its volume.
+    """
+    rows_each = len(levels.collision) / n_clusters
+    usual = min(1.0, constants.NEIGHBOURS / rows_each) ** (1 / dimension)
+    is_pure = levels.intrusion[n_clusters - 1] < constants.DISTINCT * usual
+    return bool(is_pure | (levels.sharpness[n_clusters - 1] > 0))

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from smlsom_torch.auto import constants
-from smlsom_torch.auto.deleting import Found, node_price, settle, shrink
+from smlsom_torch.auto.deleting import CAREFUL, Found, node_price, settle, shrink
 from smlsom_torch.families import COVARIANCES, Family
 from smlsom_torch.model.tree import components
 from smlsom_torch.run.settings import Settings
@@ -20,6 +19,9 @@ from smlsom_torch.som.growth import grow
 from smlsom_torch.som.start import start_map
 from smlsom_torch.som.state import Map, Outcome
 from smlsom_torch.som.sweep import run_sweep
+
+#: A mixture of whose first nodes this share are left started too small.
+_CROWDED = 0.7
 
 
 def choose_families(settings: Settings, n_rows: int, n_columns: int) -> list[Family]:
@@ -89,7 +91,7 @@ class Mixture:
             found = trial if gain > 0 else found
             if gain < node_price(self.context, found.state):
                 break
-        settled = settle(self.context, found.state, constants.CAREFUL)
+        settled = settle(self.context, found.state, CAREFUL)
         return found._replace(state=settled) if settled.mdl < found.state.mdl else found
 
     def _estimated(self, family: Family, owner: Tensor, size: int) -> Map:
@@ -105,7 +107,7 @@ class Mixture:
         if found.misfit and settings.merge:
             return False  # The nodes tile clusters of another shape, and more would do the same.
         wanted = size < 2 * settings.most
-        enough = settings.least if found.misfit else max(constants.CROWDED * size, settings.least)
+        enough = settings.least if found.misfit else max(_CROWDED * size, settings.least)
         return wanted and len(found.state) > enough
 
     def _conclude(self, found: Found, size: int) -> Outcome:
@@ -117,7 +119,7 @@ class Mixture:
                 f"clusters are too many. Use {state.family.misfit_remedy}."
             )
         elif (
-            len(state) > constants.CROWDED * size
+            len(state) > _CROWDED * size
             and self._is_crowded(found, size)
             and size < context.rows.count // 4
         ):

@@ -1,94 +1,145 @@
-"""Turning the rows' nodes, or the statistics of tight groups, into the distributions of a map."""
+"""From the top of the tree to a map: Gaussian nodes that share the covariance of the metric."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto import constants, groups
-from smlsom_torch.auto.hierarchy import build_hierarchy
-from smlsom_torch.auto.linking import directions
-from smlsom_torch.auto.survey import Survey
+from smlsom_torch.auto import constants
+from smlsom_torch.auto.absorb import threshold_of
+from smlsom_torch.auto.clusters import Clusters
+from smlsom_torch.auto.leaves import Leaves
+from smlsom_torch.auto.links import Graph, Links
+from smlsom_torch.core.groups import Moments, renumbered
 from smlsom_torch.core.numerics import group_sum, to_host
-from smlsom_torch.families import COVARIANCES, Family, TiedGaussian
+from smlsom_torch.families import COVARIANCES, TiedGaussian
+from smlsom_torch.model.parts import Groups
 from smlsom_torch.model.projection import Projection
-from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.run.run import Run
 from smlsom_torch.run.settings import Settings
-from smlsom_torch.som.assignment import given, statistics
+from smlsom_torch.som.assignment import Held, statistics
 from smlsom_torch.som.draft import Draft
 
 
-def draft_of_survey(survey: Survey, node: Tensor, prepared: Prepared, settings: Settings) -> Draft:
-    """Estimate the survey's nodes from the rows, whose (N,) nodes on this rank are given."""
-    rows, size = prepared.rows, len(survey.tree) + 1
-    if settings.covariance_type:
-        family: Family = COVARIANCES[settings.covariance_type]()
-        family = family.prepared_for(rows, True, prepared.noise)
-        stats = statistics(family, given(rows, node), size, rows)
-        family = family.fitted_to(stats)
-    else:
-        stats = rows.add(
-            group_sum(groups.statistics_of((z - survey.centre) @ survey.whitener.T, w), own, size)
-            for z, w, own in given(rows, node)
-        )
-        means = rows.add(group_sum(z * w[:, None], own, size) for z, w, own in given(rows, node))
-        stats[:, 0].clamp_(min=1e-30)
-        family = _tied(means / stats[:, :1], survey.whitener, _variance(stats, rows.count))
-    shares = (stats[:, 0] / rows.total).clamp(min=1e-30).log().to(rows.dtype)
-    hierarchy = survey.hierarchy
-    levels = tuple(level for level in hierarchy.levels if level <= size)
-    parts = survey.links, survey.tree, min(hierarchy.n_clusters, size), levels, survey.agreement
-    draft = Draft(prepared.projection, family, shares, *parts)
-    if not (survey.is_distinct or survey.has_parts or survey.is_flat):
-        draft = replace(draft, n_clusters=1)  # The clusters are mere pieces of one cloud.
-    elif hierarchy.n_clusters > size:
-        advice = f"The rows form {hierarchy.n_clusters} clusters, but the map has {size} nodes."
+class Space(NamedTuple):
+    """The way from the input to the tree's points: a projection, and a (d, d) whitener."""
+
+    projection: Projection
+    whitener: Tensor
+
+    def whitened(self, x: Tensor) -> Tensor:
+        return self.projection(x) @ self.whitener.T
+
+    def unwhitened(self, points: Tensor) -> Tensor:
+        identity = torch.eye(len(self.whitener), dtype=torch.float64)
+        inverse = torch.linalg.solve_triangular(self.whitener.cpu().double(), identity, upper=False)
+        return points @ inverse.to(points.dtype).to(points.device).T
+
+
+def map_of(
+    space: Space, leaves: Leaves, graph: Graph, clusters: Clusters, settings: Settings
+) -> Draft:
+    """Estimate the nodes at the top of the tree, and add those that keep rows in their clusters."""
+    node, size, n_rows = clusters.node, len(clusters.of_nodes), len(leaves.z)
+    rows = Moments.of_rows(leaves.z @ space.whitener.T, leaves.weights)
+    nodes, label = rows.pooled(node, size), clusters.of_nodes[node]
+    # A row's very nearest are often its paraphrases, so large clusters are asked for more.
+    close = graph.found[:, : max(constants.CLOSE, n_rows // clusters.n_clusters // 10)]
+    draft = replace(
+        draft_of(space, nodes, n_rows, graph.links(node), clusters.tree.top(size)),
+        n_clusters=min(clusters.n_clusters, size),
+        levels=clusters.offered,
+        named=clusters.named,
+        agreement=float((label[close] == label[:, None]).float().mean()),
+    )
+    if clusters.n_clusters > size:
+        advice = f"The rows form {clusters.n_clusters} clusters, but the map has {size} nodes."
         draft = replace(draft, advice=(f"{advice} Raise map_size.",))
-    occupied = to_host(stats[:, 0]) > 1e-29
-    return draft if occupied.all() else draft.keeping(occupied)
+    if settings.map_size or settings.covariance_type:
+        return without_idle_nodes(draft, leaves.z)
+    is_real = clusters.are_distinct or clusters.have_parts
+    if clusters.are_small and is_real and settings.least == 1:
+        distinct = Moments.of_rows(rows.mean).pooled(label, clusters.n_clusters)
+        draft = with_threshold(
+            draft, space, nodes, threshold_of(rows.mean, label, distinct), n_rows
+        )
+    draft = with_nodes_for_strays(draft, Moments.of_rows(leaves.z, leaves.weights), node)
+    return without_idle_nodes(draft, leaves.z)
 
 
-def draft_of_groups(stats: Tensor, gap: float, projection: Projection, run: Run) -> Draft:
-    """Make each tight group a node and a cluster, and find the order in which they would join."""
-    ranks, settings = run.rows.ranks, run.settings
-    stats = stats[ranks.agree(torch.randperm(len(stats), generator=run.generator)).to(stats.device)]
-    (means, spreads), size = groups.moments(stats), len(stats)
-    identity = torch.eye(means.shape[1], dtype=means.dtype, device=means.device)
-    # Were every row alone, a group's spread could only be told from the gap.
-    variance = _variance(stats, float(stats[:, 0].sum())).clamp(min=gap / 50 / means.shape[1])
-    shares = (stats[:, 0] / stats[:, 0].sum()).log()
-    links = tree = np.empty((0, 2), dtype=np.int64)
-    n_clusters = size
-    levels: tuple[int, ...] = (size,)
-    if size > 1:
-        points = directions(means - means.mean(0))
-        neighbours = nearest(points, min(constants.GATHERING_LINKS, size - 1), ranks=ranks)
-
-        def join() -> tuple[np.ndarray, np.ndarray, int, tuple[int, ...]]:
-            found = build_hierarchy(points, neighbours, settings, run.generator)
-            return found.graph.strongest_links(), found.tree, found.n_clusters, found.levels
-
-        links, tree, chosen, coarser = ranks.from_first(join, stats.device)
-        n_clusters, levels = size if size <= settings.most else chosen, (size, *coarser)
-    family = _tied(means, identity, variance)
-    return Draft(projection, family, shares, links, tree, n_clusters, levels, None, gap, spreads)
+def with_threshold(
+    draft: Draft, space: Space, nodes: Moments, threshold: float, n_rows: float
+) -> Draft:
+    """Note what lets more rows pass through the map, in the units of its own whitener."""
+    gain = (draft.family.get_buffer("whitener")[0, 0] / space.whitener[0, 0]).square()
+    groups = Groups(
+        threshold=threshold * gain,
+        n_rows=torch.full_like(gain, n_rows),
+        spreads=nodes.spread * gain,
+        tallies=nodes.count,
+    )
+    return replace(draft, groups=groups)
 
 
-def _variance(stats: Tensor, n_rows: float) -> Tensor:
-    """Return the unbiased variance of rows about their nodes, along one direction."""
-    total, width = stats[:, 0].sum(), stats.shape[1] - 2
-    within = stats[:, 0] @ groups.moments(stats)[1] / total * n_rows / max(n_rows - len(stats), 1)
-    return (
-        within + 1e-4 * groups.moments(stats.sum(0, True))[1][0] / math.sqrt(n_rows) + 1e-20
-    ) / width
+def with_own_covariances(draft: Draft, prepared: Prepared, kind: str) -> Draft:
+    """Estimate the nodes anew, as Gaussians of the kind that the user asks for."""
+    rows = prepared.rows
+    family = COVARIANCES[kind]().prepared_for(rows, True, prepared.noise)
+    held = (Held(z, weights, draft.best_nodes(z)) for z, weights in rows)
+    return replace(draft, family=family.fitted_to(statistics(family, held, len(draft), rows)))
 
 
-def _tied(means: Tensor, whitener: Tensor, variance: Tensor) -> Family:
-    family = TiedGaussian().to(whitener.dtype).to(whitener.device)
-    return family.with_parameters({"mean": means, "whitener": whitener * variance.rsqrt()})
+def draft_of(space: Space, nodes: Moments, n_rows: float, links: Links, tree: Tensor) -> Draft:
+    """Make each of the whitened nodes, which ``n_rows`` estimated, a cluster."""
+    shares, size = nodes.count / nodes.count.sum(), len(nodes.count)
+    within = shares @ nodes.spread * n_rows / max(n_rows - size, 1)
+    # Were every row alone, only the spread of all of them would give a scale.
+    whole = nodes.pooled(torch.zeros_like(shares, dtype=torch.int64), 1).spread[0]
+    variance = (within + 1e-4 * whole / math.sqrt(n_rows) + 1e-20) / nodes.mean.shape[1]
+    parameters = {
+        "mean": space.unwhitened(nodes.mean),
+        "whitener": space.whitener * variance.rsqrt(),
+    }
+    family = TiedGaussian().to(shares.dtype).to(shares.device).with_parameters(parameters)
+    log_weights = shares.clamp(min=1e-30).log()
+    return Draft(space.projection, family, log_weights, strongest(links, size), to_host(tree), size)
+
+
+def strongest(links: Links, size: int) -> np.ndarray:
+    """Return, as (E, 2), the links that carry a twentieth of either end's weight."""
+    a, b, weight = links.undirected(size)
+    total = group_sum(weight, a, size) + group_sum(weight, b, size)
+    return to_host(torch.stack([a, b], 1)[20 * weight >= torch.minimum(total[a], total[b])])
+
+
+def with_nodes_for_strays(draft: Draft, rows: Moments, node: Tensor) -> Draft:
+    """Give the rows of each (N,) node that another cluster would win a node of their own."""
+    clusters, winner = draft.clusters(), draft.best_nodes(rows.mean)
+    astray = (clusters[winner] != clusters[node]).nonzero()[:, 0]
+    if not len(astray):
+        return draft
+    group, size = renumbered(node[astray] * len(draft) + clusters[winner[astray]])
+    new = rows.at(astray).pooled(group, size)
+    beside = group.new_zeros(size).scatter(0, group, node[astray])
+    # Each weighs as much as the node beside it, or the lighter would lose its rows again.
+    return draft.with_nodes(beside, draft.log_weights[beside], {"mean": new.mean})
+
+
+def with_pins_for_strays(draft: Draft, z: Tensor, node: Tensor) -> Draft:
+    """Pin each projected row that would not go to the cluster of its (N,) node."""
+    clusters = draft.clusters()
+    astray = (clusters[draft.best_nodes(z)] != clusters[node]).nonzero()[:, 0]
+    if not len(astray):
+        return draft
+    return draft.with_pins(z[astray], node[astray], z.new_full(astray.shape, -math.log(len(z))))
+
+
+def without_idle_nodes(draft: Draft, z: Tensor) -> Draft:
+    """Delete the nodes that win none of the projected rows."""
+    is_used = to_host(group_sum(torch.ones_like(z[:, 0]), draft.best_nodes(z), len(draft))) > 0
+    return draft if is_used.all() else draft.keeping(is_used)

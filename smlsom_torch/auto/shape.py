@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.links import PROBES
 from smlsom_torch.core.numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.som.draft import Draft
@@ -35,7 +36,7 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
         )
 
     # Sorted by cluster, a run of rows holds mostly pairs that count.
-    order = cluster[: 4 * constants.PROBES].argsort(stable=True)
+    order = cluster[: 4 * PROBES].argsort(stable=True)
     length = min(len(order), 256)
     runs = order.unfold(0, length, length)
     parts = [power_sums(*part) for part in blocks(2 * length**2, runs)]
@@ -51,11 +52,11 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int, errors: float) -> boo
     Rows then have lighter tails than their nodes do. Each counts for several nodes, by their
     posteriors, as overlap would otherwise hide the tails of true Gaussians too.
     """
-    family, most = mixture.family, constants.TAIL_DISPERSION
+    family, most = mixture.family, 3.0  # Scattered noise must not outweigh the tails.
 
     def total(x: Tensor, weights: Tensor) -> Tensor:
         posteriors = (family.score(x) + mixture.log_weights).softmax(1)
-        shares, nodes = posteriors.topk(min(len(mixture), constants.OVERLAPPING), 1)
+        shares, nodes = posteriors.topk(min(len(mixture), constants.CLOSE + 1), 1)
         each = torch.stack([family.measure_dispersion(x, node) for node in nodes.T], 1)
         return weights @ (shares * each.clamp(max=most)).sum(1)
 

@@ -23,14 +23,18 @@ class Replay(NamedTuple):
         weights: (R,) on the host, their own weights, by which a search goes.
         counted: (R,) on the host, their weights with those of the forgotten rows that they stand
             for, by which sizes go. Format 1 lacks them.
+        is_recent: (R,) on the host, whether each came after the last search. ``None`` if none did.
     """
 
     x: Tensor
     weights: Tensor
     counted: Tensor | None = None
+    is_recent: Tensor | None = None
 
     @classmethod
-    def of(cls, rows: Rows, counted: Rows, clusters: Tensor, seed: int) -> Replay:
+    def of(
+        cls, rows: Rows, counted: Rows, clusters: Tensor, seed: int, is_recent: Tensor | None = None
+    ) -> Replay:
         """Thin rows to the capacity, from the largest of their (N,) ``clusters`` first.
 
         Args:
@@ -46,7 +50,9 @@ class Replay(NamedTuple):
         n_groups, before = int(group.numpy().max(initial=0)) + 1, _weights(counted)
         kept = group_sum(before[index], group[index], n_groups)
         growth = group_sum(before, group, n_groups) / kept
-        return cls(rows.source.take(index), weights[index], before[index] * growth[group[index]])
+        stand_for = before[index] * growth[group[index]]
+        recent = None if is_recent is None else is_recent[index]
+        return cls(rows.source.take(index), weights[index], stand_for, recent)
 
     @classmethod
     def of_sample(cls, sample: Rows, rows: Rows, seed: int) -> Replay:
@@ -55,6 +61,11 @@ class Replay(NamedTuple):
         counted = replace(sample, weights=weights * (rows.count / sample.count))
         alike = torch.zeros(len(sample), dtype=torch.int64)
         return cls.of(replace(sample, weights=weights), counted, alike, seed)
+
+    @classmethod
+    def of_all(cls, rows: Rows) -> Replay:
+        """Remember every row, in its order."""
+        return cls(rows.source.take(torch.arange(len(rows))), _weights(rows), _weights(rows))
 
     def followed_by(self, rows: Rows) -> tuple[Rows, Rows]:
         """Put the remembered rows before new ones, with their own weights and as counted."""

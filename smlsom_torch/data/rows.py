@@ -132,6 +132,19 @@ class Rows:
         assert whole is not None
         return whole
 
+    def growing_batches(self, first: int, last: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield dense rows and weights, in batches that double from ``first`` to ``last``."""
+        size = first
+        held: list[tuple[Tensor, Tensor]] = []
+        for chunk in self:
+            held.append(chunk)
+            while sum(len(x) for x, _ in held) >= size:
+                x, weights = map(torch.cat, zip(*held, strict=True)) if held[1:] else held[0]
+                yield x[:size], weights[:size]
+                held, size = [(x[size:], weights[size:])], min(2 * size, last)
+        x, weights = map(torch.cat, zip(*held, strict=True))
+        yield x, weights
+
     def over(self, x: Tensor, weights: Tensor | None) -> Rows:
         """Put other, already transformed, values in the place of these."""
         return replace(self, source=Dense(x), weights=weights, transform=None, stored_alike=True)

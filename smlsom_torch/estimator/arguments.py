@@ -13,7 +13,7 @@ import torch
 
 from smlsom_torch.auto.constants import DIMENSIONS
 from smlsom_torch.families import COVARIANCES, DISCRETE, Family
-from smlsom_torch.run.settings import Settings
+from smlsom_torch.run.settings import GRANULARITIES, Settings
 from smlsom_torch.som.lattice import lattice_shape
 
 
@@ -61,7 +61,9 @@ def shrinking_settings(arguments: dict[str, Any]) -> Settings:
             'metric="cosine" applies only to family="gaussian", as other families bring their '
             'own measure. For counts whose total does not matter, use family="multinomial".'
         )
-    free_reduce = extended and arguments["reduce"] == "auto"
+    level = _level(arguments, has_tree=extended and bool(merge))
+    is_stated = level["distance_threshold"] is not None  # It is measured in all the columns.
+    free_reduce = extended and arguments["reduce"] == "auto" and not is_stated
     least_size = _count(arguments, "min_cluster_size") or 1
     return Settings(
         method=method,
@@ -75,6 +77,7 @@ def shrinking_settings(arguments: dict[str, Any]) -> Settings:
         em_steps=_count(arguments, "em_steps", least=0) or 0,
         n_init=_count(arguments, "n_init") or 1,
         **_cluster_bounds(arguments, common["map_size"]),
+        **level,
         **common,
     )
 
@@ -102,6 +105,33 @@ def _family(value: Any) -> Family | None:
         return copy.deepcopy(value)
     name = _option({"family": value}, "family", ["gaussian", *DISCRETE], ", or a Family")
     return None if name == "gaussian" else DISCRETE[name]()
+
+
+def _level(arguments: dict[str, Any], has_tree: bool) -> dict[str, Any]:
+    """Check the arguments that say where to cut the default method's tree."""
+    granularity = _option(arguments, "granularity", list(GRANULARITIES))
+    distance = arguments["distance_threshold"]
+    stated = ["granularity"] if granularity != "auto" else []
+    if distance is not None:
+        if isinstance(distance, bool) or not (isinstance(distance, Real) and float(distance) >= 0):
+            raise _refusal(arguments, "distance_threshold", "None or a number that is not negative")
+        distance = float(distance)
+        stated.append("distance_threshold")
+    if stated and not has_tree:
+        raise ValueError(
+            f"{stated[0]} picks a level of the default method's tree. Leave method and merge at "
+            '"auto" and family at "gaussian", or use n_clusters.'
+        )
+    count = arguments["n_clusters"]
+    # A range only bounds the level that a granularity picks.
+    if count is not None and (distance is not None or _is_count(count, 1)):
+        stated.append("n_clusters")
+    if distance is not None:
+        stated += [name for name in ("map_size", "covariance_type") if arguments[name] != "auto"]
+        stated += ["em_steps"] if arguments["em_steps"] else []
+    if len(stated) > 1:
+        raise ValueError(f"{stated[0]} and {stated[1]} exclude each other. Set only one of them.")
+    return {"granularity": granularity, "distance_threshold": distance}
 
 
 def _cluster_bounds(arguments: dict[str, Any], map_size: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import copy
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from smlsom_torch.core.numerics import full_precision, host_default_device
 from smlsom_torch.data.checks import check_columns, check_device, check_weights
+from smlsom_torch.data.known import Known
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows, read_queries, read_rows
 from smlsom_torch.estimator import files, storage
@@ -22,7 +24,7 @@ from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.protocol import Parameterised, not_fitted
 from smlsom_torch.estimator.results import OCCASIONAL, Evidence, Output, deliver, describe, home_of
 from smlsom_torch.families import Family
-from smlsom_torch.fit.pipeline import Fit, fit_map
+from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.model.placing import Placer
 from smlsom_torch.run import budget
@@ -57,6 +59,14 @@ class MapEstimator(Parameterised, ABC):
     _evidence: Evidence | None
     _finest: int
     _next_id: int
+    # Earlier formats lack these, and so leave them at their defaults.
+    _coarsest: int = 1
+    _named: Mapping[str, int] = {}
+    _request: int | None = None
+    _is_corrected: bool = False
+    _has_all_rows: bool = False
+    _known: Known | None = None
+    _known_nodes: Mapping[Any, int] = {}
 
     def fit(self: E, X: Any, y: Any = None, sample_weight: Any = None) -> E:
         """Find the clusters of ``X``, and return the estimator.
@@ -75,8 +85,8 @@ class MapEstimator(Parameterised, ABC):
         """
         settings, rows, seed = self._read(X, sample_weight)
         with rows.computing():
-            fit = fit_map(rows, settings, seed, self._previous(rows))
-            results = self._results(fit, rows, seed)
+            fit = fit_map(rows, settings, seed)
+            results = describe(fit, rows, seed)
         self._adopt(results, fit.result.advice)
         return self
 
@@ -117,8 +127,8 @@ class MapEstimator(Parameterised, ABC):
         with full_precision(rows.device):
             table = torch.empty(len(rows), model.n_clusters, dtype=rows.dtype, device=rows.device)
             placer, start = Placer(model), 0
-            for scaled, z, _ in placer.chunks(rows):
-                for joint in placer.joints(scaled, z):
+            for _, z, _ in placer.chunks(rows):
+                for joint in placer.joints(z):
                     table[start : start + len(joint)].copy_(model._log_posteriors(joint).exp_())
                     start += len(joint)
             return deliver(table, rows.source.home)
@@ -155,10 +165,11 @@ class MapEstimator(Parameterised, ABC):
         """Write the fitted estimator to a file, which is either replaced whole or left alone.
 
         Args:
-            rows: If true, the file holds up to 16,384 of the training rows as they were given,
-                which ``partial_fit`` needs to go on. If false, it holds none: only the map, the
-                means of its nodes and clusters, and each row's label, scores and weight. Mind
-                that the mean of a single row, or of identical ones, is that row.
+            rows: If true, the file holds up to 32,768 of the training rows as they were given,
+                and the known ones, which ``partial_fit`` needs to go on. If false, it holds none:
+                only the map, the means of its nodes and clusters, and each row's label, scores
+                and weight. Mind that the mean of a single row, or of identical ones, is that row,
+                and that the map holds each row that was moved, or known and needed pinning.
 
         Example:
             >>> from smlsom_torch import SMLSOMTorch
@@ -227,19 +238,12 @@ class MapEstimator(Parameterised, ABC):
     def _settings(self) -> Settings:
         """Check the arguments."""
 
-    def _previous(self, rows: Rows) -> ClusterMap | None:
-        """Return the model that ``fit`` starts from, if any."""
-        return None
-
     def _read(self, X: Any, sample_weight: Any) -> tuple[Settings, Rows, int]:
         ranks = Ranks(self.distributed, self.device or getattr(X, "device", None))
         with ranks.fail_together():
             settings, seed = self._settings(), draw_seed(self.random_state)
             rows = read_rows(X, sample_weight, settings.support, self.device, ranks)
         return settings, rows, ranks.exchange(seed)[0]
-
-    def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        return describe(fit, rows, seed)
 
     def _adopt(self, results: dict[str, Any], advice: list[str]) -> None:
         kept = {name: value for name, value in vars(self).items() if name not in OCCASIONAL}

@@ -55,7 +55,7 @@ class Landmarks(NamedTuple):
         rows = Rows(open_matrix(self.points), None, like.device, like.dtype)
         parts = [placer.place(scaled, z)[:2] for scaled, z, _ in placer.chunks(rows)]
         node, misfit = map(torch.cat, zip(*parts, strict=True))
-        fence = model.fence[0] if model.fence.numel() else torch.inf
+        fence = torch.inf if model.fence is None else model.fence.misfit
         return model.clusters[node].cpu(), (misfit <= fence).cpu()
 
 
@@ -77,6 +77,24 @@ def lasting_ids(old: Fitted, new: Fitted, followed: bool, may_drift: bool) -> di
             moved = _correspond(before.moved_onto(after), after.moved_onto(before))
             there, weights = max((there, weights), moved, key=lambda pair: float(pair[1].sum()))
         ids = inherit_ids(before.clusters, there, ids, after.model.n_clusters, next_id, weights)
+    return {
+        "cluster_ids_": deliver(ids, home_of(new["labels_"])),
+        "_next_id": max(next_id, int(ids.max()) + 1),
+    }
+
+
+def carried_ids(old: Fitted, new: Fitted, like: Tensor | None = None) -> dict[str, Any]:
+    """Do as :func:`lasting_ids`, for a map whose first nodes are those of the old one.
+
+    Args:
+        like: (M,) the old node from which each node took its rows, if any did.
+    """
+    before, after = old["model_"].clusters.cpu(), new["model_"].clusters.cpu()
+    sizes = new["_evidence"].sizes.cpu().double() + 1e-9
+    like = torch.arange(len(before)) if like is None else like.cpu()
+    ids, next_id = on_host(old["cluster_ids_"]), old["_next_id"]
+    parts = before[like], after[: len(like)], ids, new["n_clusters_"]
+    ids = inherit_ids(*parts, next_id, sizes[: len(like)])
     return {
         "cluster_ids_": deliver(ids, home_of(new["labels_"])),
         "_next_id": max(next_id, int(ids.max()) + 1),

@@ -5,26 +5,31 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from smlsom_torch.auto.constants import MOST_LEVELS
 from smlsom_torch.core.chunks import scaled_rows
-from smlsom_torch.core.numerics import group_sum, widest_float
+from smlsom_torch.core.numerics import group_sum, summed_entries, widest_float
+from smlsom_torch.data.inputs import open_matrix
+from smlsom_torch.data.known import Known
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.fit.extending import placed_by
 from smlsom_torch.fit.pipeline import Fit
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.model.tree import linkage_pairs, subtree_sums
+from smlsom_torch.model.tree import MOST_LEVELS, linkage_pairs, subtree_sums
+from smlsom_torch.som.draft import Draft
 
 #: A tensor on the input's device if the input was one, else a NumPy array.
 Output = Any
 #: The exemplars of each cluster.
 N_EXEMPLARS = 5
 #: The attributes that not every fit sets, or that are worked out when they are first read.
-OCCASIONAL = ("feature_names_in_", "cluster_centers_", "exemplars_", "linkage_")
+OCCASIONAL = ("feature_names_in_", "cluster_centers_", "exemplars_", "linkage_", "_row_tree")
 
 
 class Evidence(NamedTuple):
@@ -34,6 +39,7 @@ class Evidence(NamedTuple):
         sizes, sums, squares: By node; see :class:`Labelling`.
         rivals, odds: By row; see :class:`Placed`.
         weights: (N,) the rows' shares of the weight, or no elements if none were given.
+        marks, axes: By row and by node; see :class:`Labelling`. Format 2 has no lines of them.
     """
 
     sizes: Tensor
@@ -42,6 +48,8 @@ class Evidence(NamedTuple):
     rivals: Tensor
     odds: Tensor
     weights: Tensor
+    marks: Tensor
+    axes: Tensor
 
     def node_means(self, model: ClusterMap) -> Tensor:
         """Return the (M, D) means of the nodes' rows in the input's space, sparse if they were."""
@@ -60,21 +68,62 @@ class Evidence(NamedTuple):
         """Multiply (N,) values by their rows' weights."""
         return values * self.weights.to(values) if self.weights.numel() else values
 
+    def row_weights(self, noise: Tensor) -> Tensor:
+        """Return the rows' (N,) weights as they were given, knowing which of them are noise."""
+        ones = torch.ones_like(noise, dtype=self.marks.dtype)
+        if not self.weights.numel():
+            return ones
+        shares = self.weighed(ones)
+        return shares * (self.sizes.sum() / (shares * ~noise).sum()).to(shares.dtype)
+
+    def padded(self, n_nodes: int) -> Evidence:
+        """Append some nodes that have no rows."""
+        sums = self.sums
+        if sums.is_sparse:
+            sums = summed_entries(
+                sums.indices(), sums.values(), (len(sums) + n_nodes, sums.shape[1])
+            )
+        return self._replace(
+            sizes=pad(self.sizes, (0, n_nodes)),
+            sums=sums if sums.is_sparse else pad(sums, (0, 0, 0, n_nodes)),
+            squares=pad(self.squares, (0, n_nodes)),
+            axes=pad(self.axes, (0, 0, 0, n_nodes)) if len(self.axes) else self.axes,
+        )
+
+    def added(self, node: Tensor, sizes: Tensor, sums: Tensor, squares: Tensor) -> Evidence:
+        """Add (A,) weights, (A, D) sums and (A,) sums of squares to some nodes."""
+        if self.sums.is_sparse:
+            sums = (self.sums + group_sum(sums.to_sparse(), node, len(self.sums))).coalesce()
+        else:
+            sums = self.sums.index_add(0, node, sums.to(self.sums.dtype))
+        return self._replace(
+            sizes=self.sizes.index_add(0, node, sizes.to(self.sizes.dtype)).clamp(min=0),
+            sums=sums,
+            squares=self.squares.index_add(0, node, squares.to(self.squares.dtype)),
+        )
+
+    def sure_of(self, rows: Tensor, node: Tensor) -> Evidence:
+        """Leave some rows no rival but their new (A,) nodes."""
+        rivals = node[:, None].int().expand(-1, self.rivals.shape[1])
+        return self._replace(rivals=self.rivals.index_put((rows,), rivals))
+
     def shares(self, clusters: Tensor, asked: Tensor) -> Tensor:
         """Return each row's posterior of its (N,) ``asked`` cluster, among its best nodes."""
         odds = self.odds.float()
         return (odds * (clusters[self.rivals.long()] == asked[:, None])).sum(1) / odds.sum(1)
 
 
-def describe(fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
+def describe(fit: Fit, rows: Rows, seed: int, known: Known | None = None) -> dict[str, Any]:
     """Return the attributes of a fit, in the form in which its rows came."""
-    model, labelling, _, finest = fit.result
+    model, labelling, _, draft = fit.result
     placed, noise, source, home = labelling.placed, labelling.noise, rows.source, rows.source.home
     weights = torch.empty(0) if rows.weights is None else (rows.weights / rows.total).float()
     by_node = labelling.sizes, labelling.sums, labelling.squares
-    evidence = Evidence(*by_node, placed.rivals, placed.odds, weights)
+    evidence = Evidence(
+        *by_node, placed.rivals, placed.odds, weights, labelling.marks, labelling.axes
+    )
     results = {
-        **_at_level(model, evidence, placed.node, noise, placed.confidence, home),
+        **at_level(model, evidence, placed.node, noise, placed.confidence, home),
         "node_labels_": deliver(placed.node, home),
         "outlier_scores_": deliver(_outlier_scores(model, placed.misfit), home),
         "n_nodes_": model.n_nodes,
@@ -83,11 +132,34 @@ def describe(fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
         "history_": fit.history,
         "_seed": seed,
         "_evidence": evidence,
-        "_finest": finest,
+        "_known": known,
+        "_known_nodes": {} if known is None else _nodes_of_classes(model, known, rows),
+        **limits_of(draft),
     }
     if source.names:
         results["feature_names_in_"] = np.array(source.names, dtype=object)
     return results
+
+
+def limits_of(draft: Draft) -> dict[str, Any]:
+    """Return the attributes that say at which levels a map can be cut."""
+    finest, coarsest = len(draft) - draft.n_bonds, draft.n_barriers + 1
+    return {"_finest": int(finest), "_coarsest": int(coarsest), "_named": draft.named}
+
+
+def draft_of(fitted: Mapping[str, Any]) -> Draft:
+    """Open a fit's map for changes."""
+    draft = Draft.of_model(fitted["model_"])
+    n_bonds, n_barriers = len(draft) - fitted["_finest"], fitted["_coarsest"] - 1
+    return replace(draft, named=fitted["_named"], n_bonds=n_bonds, n_barriers=n_barriers)
+
+
+def _nodes_of_classes(model: ClusterMap, known: Known, like: Rows) -> dict[Any, int]:
+    """Return, for each known class, the node of one of its rows."""
+    first = torch.from_numpy(np.unique(known.classes.numpy(), return_index=True)[1])
+    x = known.x.index_select(0, first)
+    node = placed_by(model, Rows(open_matrix(x), None, like.device, like.dtype)).node
+    return dict(zip(known.names, node.tolist(), strict=True))
 
 
 def recut(fitted: Mapping[str, Any], n_clusters: int) -> dict[str, Any]:
@@ -102,7 +174,7 @@ def recut(fitted: Mapping[str, Any], n_clusters: int) -> dict[str, Any]:
     model.levels = torch.tensor(sorted([n_clusters, *others[1 - MOST_LEVELS :]])).to(device)
     nodes, labels = (on_host(fitted[name]).to(device) for name in ("node_labels_", "labels_"))
     confidence = evidence.shares(model.clusters, model.clusters[nodes]).to(model.log_weights.dtype)
-    return _at_level(model, evidence, nodes, labels < 0, confidence, home_of(fitted["labels_"]))
+    return at_level(model, evidence, nodes, labels < 0, confidence, home_of(fitted["labels_"]))
 
 
 def exemplars(labels: Tensor, typicality: Tensor, n_clusters: int) -> Tensor:
@@ -147,7 +219,7 @@ def deliver(result: Tensor, home: torch.device | None) -> Output:
     return result.to(widest_float(home) if result.dtype == torch.float64 else result.dtype).to(home)
 
 
-def _at_level(
+def at_level(
     model: ClusterMap,
     evidence: Evidence,
     nodes: Tensor,
@@ -184,5 +256,6 @@ def _means(model: ClusterMap, sums: Tensor, sizes: Tensor) -> Tensor:
 
 def _outlier_scores(model: ClusterMap, misfit: Tensor) -> Tensor:
     """Map misfits to 0 … 1, with the fence at a half. The curve is slow, so far rows differ."""
-    beyond = (misfit - model.fence[0]) / model.fence[1]
+    assert model.fence is not None
+    beyond = (misfit - model.fence.misfit) / model.fence.scale
     return (beyond.atan() / torch.pi + 0.5).nan_to_num(1.0).clamp(0, 1)

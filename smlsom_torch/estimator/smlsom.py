@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 
 from smlsom_torch.core.numerics import full_precision, host_default_device, to_host
+from smlsom_torch.data.known import read_known
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.estimator import results
 from smlsom_torch.estimator.arguments import shrinking_settings
-from smlsom_torch.estimator.base import MapEstimator
-from smlsom_torch.estimator.identity import lasting_ids
-from smlsom_torch.estimator.protocol import NotFittedError
-from smlsom_torch.estimator.results import Evidence, Output, deliver, home_of, on_host
+from smlsom_torch.estimator.identity import carried_ids, lasting_ids
+from smlsom_torch.estimator.results import Output, deliver, home_of, on_host
+from smlsom_torch.estimator.steering import Steerable
 from smlsom_torch.estimator.summary import Summary, summarise
 from smlsom_torch.families import Family
-from smlsom_torch.fit.pipeline import Fit
-from smlsom_torch.fit.streaming import fit_batch
-from smlsom_torch.model import ClusterMap
-from smlsom_torch.model.tree import cut_tree
+from smlsom_torch.fit.pipeline import Fit, fit_map
+from smlsom_torch.fit.streaming import Past, fit_batch, keep_corrections
 from smlsom_torch.run.settings import Settings
 
 
-class SMLSOMTorch(MapEstimator):
+class SMLSOMTorch(Steerable):
     """Clusters rows, such as embeddings, and finds how many clusters there are.
 
     It fits a *map*: a set of distributions, called *nodes*, and a tree that says in which order
@@ -37,6 +33,11 @@ class SMLSOMTorch(MapEstimator):
 
     Args:
         n_clusters: The number of clusters, or a range ``(least, most)``. By default it is found.
+        granularity: What a cluster is. ``"topics"`` are broad groups, whatever near copies lie
+            inside them. ``"identities"`` are people, products or records, where a row may stand
+            alone. ``"auto"`` guesses.
+        distance_threshold: Join groups while the mean distance between their rows, in ``metric``
+            and the rows' own units, is below this. It excludes the two arguments above.
         metric: ``"euclidean"``, or ``"cosine"`` if only a row's direction counts.
         min_cluster_size: The fewest rows, or least weight, of a cluster. Smaller ones join
             others or, with ``noise=True``, become noise.
@@ -75,6 +76,7 @@ class SMLSOMTorch(MapEstimator):
         cluster_sizes_: (K,) the number, or the weight, of each cluster's rows.
         cluster_centers_: (K, D) means of the clusters' rows.
         cluster_ids_: (K,) ids that last through ``partial_fit`` and warm starts.
+        known_clusters_: The cluster of each class that was given as ``known``.
         exemplars_: (K, 5) indices of each cluster's most typical rows.
         node_labels_: (N,) nodes of the training rows.
         linkage_: The tree over the nodes, for ``scipy.cluster.hierarchy``.
@@ -88,8 +90,6 @@ class SMLSOMTorch(MapEstimator):
         >>> SMLSOMTorch(random_state=0).fit(x).n_clusters_
         3
     """
-
-    _replay: Replay | None = None
 
     def __init__(
         self,
@@ -107,6 +107,8 @@ class SMLSOMTorch(MapEstimator):
         reduce: str | int | None = "auto",
         merge: str | bool = "auto",
         n_clusters: int | tuple[int, int] | None = None,
+        granularity: str = "auto",
+        distance_threshold: float | None = None,
         metric: str = "euclidean",
         min_cluster_size: int = 1,
         noise: bool = False,
@@ -131,6 +133,8 @@ class SMLSOMTorch(MapEstimator):
         self.reduce = reduce
         self.merge = merge
         self.n_clusters = n_clusters
+        self.granularity = granularity
+        self.distance_threshold = distance_threshold
         self.metric = metric
         self.min_cluster_size = min_cluster_size
         self.noise = noise
@@ -142,7 +146,61 @@ class SMLSOMTorch(MapEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> SMLSOMTorch:
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, known: Any = None
+    ) -> SMLSOMTorch:
+        """Find the clusters of ``X``, and return the estimator.
+
+        Args:
+            X: (N, D) rows: a tensor, array, memory map, data frame or sparse matrix, or a
+                ``DataLoader`` or other re-iterable of such batches.
+            y: Ignored.
+            sample_weight: (N,) frequencies. 2 repeats a row, and 0 leaves it out.
+            known: (N,) a class for some rows, as a number or a string, and −1, ``None`` or NaN for
+                the rest. Rows of one class share a cluster, and rows of two never do.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1)
+            >>> SMLSOMTorch().fit(x).cluster_sizes_
+            tensor([100, 100, 100])
+            >>> SMLSOMTorch().fit(x, known=["cat", "cat", "dog"] + [None] * 297).n_clusters_
+            2
+        """
+        settings, rows, seed = self._read(X, sample_weight)
+        with rows.computing():
+            given, is_warm = (
+                read_known(known, rows),
+                self.warm_start and self.__sklearn_is_fitted__(),
+            )
+            previous = self._model_for(rows) if is_warm else None
+            fit = fit_map(rows, settings, seed, previous, known=given)
+            if is_warm and self._is_corrected:
+                fit = keep_corrections(fit, self._past(rows, settings), rows, settings, given)
+            # With all its rows, a fit can later be cut finer than its map.
+            is_whole = settings.merge and rows.ranks.size == 1 and fit.sample.count == len(rows)
+            memory = Replay.of_all(rows) if is_whole else Replay.of_sample(fit.sample, rows, seed)
+            fitted = results.describe(fit, rows, seed, given)
+            fitted.update(self._lasting(fit, fitted, settings, may_drift=True, keeps_ids=is_warm))
+        self._adopt({**fitted, "_replay": memory, "_has_all_rows": is_whole}, fit.result.advice)
+        return self
+
+    def fit_predict(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, known: Any = None
+    ) -> Output:
+        """Find the clusters of ``X`` as :meth:`fit` does, and return ``labels_``.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> SMLSOMTorch(n_clusters=2).fit_predict(torch.randn(50, 3)).shape
+            torch.Size([50])
+        """
+        steering = {} if known is None else {"known": known}  # A subclass's fit may not take it.
+        return self.fit(X, sample_weight=sample_weight, **steering).labels_
+
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, known: Any = None
+    ) -> SMLSOMTorch:
         """Update the clusters with one more batch, in bounded memory, and return the estimator.
 
         It takes the same arguments as :meth:`fit`. The attributes that have a value for each row
@@ -159,60 +217,17 @@ class SMLSOMTorch(MapEstimator):
         """
         settings, batch, seed = self._read(X, sample_weight)
         with batch.computing():
-            previous = self._model_for(batch) if self.__sklearn_is_fitted__() else None
-            fit, memory = fit_batch(batch, settings, seed, previous, self._replay)
-            fitted = {**results.describe(fit, batch, seed), "_replay": memory}
-            fitted.update(lasting_ids(vars(self), fitted, followed=False, may_drift=False))
-        self._adopt(fitted, fit.result.advice)
+            given, is_fitted = read_known(known, batch), self.__sklearn_is_fitted__()
+            past = self._past(batch, settings) if is_fitted else None
+            fit, memory = fit_batch(batch, settings, seed, past, given)
+            if self._known is not None:
+                given = self._known.followed_by(given)
+            fitted = results.describe(fit, batch, seed, given)
+            fitted.update(
+                self._lasting(fit, fitted, settings, may_drift=False, keeps_ids=is_fitted)
+            )
+        self._adopt({**fitted, "_replay": memory, "_has_all_rows": False}, fit.result.advice)
         return self
-
-    @host_default_device()
-    def cut(self, n_clusters: int, X: Any = None) -> Output:
-        """Return the labels of a coarser or finer clustering from the same fit.
-
-        Args:
-            n_clusters: Any number from 1 to ``n_nodes_``. Those in ``levels_`` are worth a look.
-            X: The rows to label. By default, the training rows.
-
-        Example:
-            >>> from smlsom_torch import SMLSOMTorch
-            >>> x = torch.randn(200, 2) + torch.tensor([[0.0], [10], [50], [60]]).repeat(50, 1)
-            >>> model = SMLSOMTorch(n_clusters=4, random_state=0).fit(x)
-            >>> model.cut(2).bincount()
-            tensor([100, 100])
-        """
-        model = self._fitted_model()
-        clusters = torch.from_numpy(cut_tree(to_host(model.tree), self._level(n_clusters)))
-        if X is not None:
-            return self._labels(self._queries(X), clusters.to(model.tree.device))
-        labels = clusters[on_host(self.node_labels_)].masked_fill(on_host(self.labels_) < 0, -1)
-        return deliver(labels, home_of(self.labels_))
-
-    def recut(self, n_clusters: int) -> SMLSOMTorch:
-        """Return a new fitted estimator with ``n_clusters`` clusters, without fitting again.
-
-        Any number from 1 to ``n_nodes_`` will do. The labels are those of ``cut(n_clusters)``, and
-        ``predict``, ``model_``, ``save`` and the rest follow them. ``probabilities_`` is estimated
-        from each row's few best nodes.
-
-        Example:
-            >>> from smlsom_torch import SMLSOMTorch
-            >>> x = torch.randn(200, 2) + torch.tensor([[0.0], [10], [50], [60]]).repeat(50, 1)
-            >>> model = SMLSOMTorch(n_clusters=4, random_state=0).fit(x)
-            >>> model.recut(2).n_clusters_, model.n_clusters_
-            (2, 4)
-        """
-        model, size, twin = self._fitted_model(), self._level(n_clusters), copy.copy(self)
-        self._known_evidence("recut")
-        with full_precision(model.tree.device):
-            if size == model.n_clusters:
-                twin.model_ = copy.deepcopy(model)
-            else:
-                twin._adopt(results.recut(vars(self), size), [])
-        if hasattr(self, "feature_names_in_"):
-            twin.feature_names_in_ = self.feature_names_in_
-        twin.n_clusters = size
-        return twin
 
     def summary(self) -> Summary:
         """Return a table with a line for each cluster, largest first.
@@ -220,7 +235,8 @@ class SMLSOMTorch(MapEstimator):
         It prints as a table, in a notebook too, and ``pandas.DataFrame(summary)`` takes it. Its
         columns are ``cluster``, ``size``, ``share``, ``spread`` (the root mean square distance of
         a row from the centre), ``nearest`` (the cluster with the closest centre) and ``overlap``
-        (the mean probability that the cluster's rows belong to that one).
+        (the mean probability that the cluster's rows belong to that one). Below it stand the
+        other levels on offer.
 
         Example:
             >>> from smlsom_torch import SMLSOMTorch
@@ -231,7 +247,23 @@ class SMLSOMTorch(MapEstimator):
         model = self._fitted_model()
         with full_precision(model.tree.device):
             labels = on_host(self.labels_).to(model.tree.device)
-            return summarise(model, self._known_evidence("summary"), labels)
+            table = summarise(model, self._known_evidence("summary"), labels)
+        table.levels, table.named = self.levels_, self._reachable_names()
+        return table
+
+    @property
+    def known_clusters_(self) -> dict[Any, int]:
+        """The cluster of each class that was given as ``known``.
+
+        Example:
+            >>> from smlsom_torch import SMLSOMTorch
+            >>> x = torch.randn(100, 8) + 20 * torch.eye(2, 8).repeat(50, 1)
+            >>> model = SMLSOMTorch().fit(x, known=["cat", "dog"] + [None] * 98)
+            >>> model.known_clusters_["dog"] == int(model.labels_[3])
+            True
+        """
+        clusters = self._fitted_model().clusters.tolist()
+        return {name: clusters[node] for name, node in self._known_nodes.items()}
 
     @cached_property
     @host_default_device()
@@ -273,31 +305,23 @@ class SMLSOMTorch(MapEstimator):
     def _settings(self) -> Settings:
         return shrinking_settings(self._arguments())
 
-    def _previous(self, rows: Rows) -> ClusterMap | None:
-        return self._model_for(rows) if self.warm_start and self.__sklearn_is_fitted__() else None
+    def _past(self, rows: Rows, settings: Settings) -> Past:
+        model = self._model_for(rows)
+        draft = results.draft_of({**self._fitted(), "model_": model})
+        is_same_request = self._request in (None, settings.checksum)
+        return Past(model, draft, self._replay, self._known, self._is_corrected, is_same_request)
 
-    def _results(self, fit: Fit, rows: Rows, seed: int) -> dict[str, Any]:
-        fitted = super()._results(fit, rows, seed)
-        fitted["_replay"] = Replay.of_sample(fit.sample, rows, seed)
-        if self.warm_start:
-            fitted.update(lasting_ids(vars(self), fitted, fit.followed, may_drift=True))
-        return fitted
-
-    def _level(self, n_clusters: Any) -> int:
-        if isinstance(n_clusters, Integral) and 1 <= int(n_clusters) <= self._finest:
-            return int(n_clusters)
-        limit = f"n_nodes_ = {self._finest}"
-        if self._finest < self.n_nodes_:
-            limit = f"{self._finest}, the most that min_cluster_size and noise allow"
-        raise ValueError(
-            f"n_clusters must be an integer from 1 to {limit}, not {n_clusters!r}. To get more, "
-            "refit with n_clusters set."
-        )
-
-    def _known_evidence(self, wanted: str) -> Evidence:
-        if self._evidence is None:
-            raise NotFittedError(
-                f"{wanted} needs what version 0.1.0 did not save of a fit. Call fit again, or use "
-                "cut, which works on any model."
-            )
-        return self._evidence
+    def _lasting(
+        self, fit: Fit, fitted: dict[str, Any], settings: Settings, may_drift: bool, keeps_ids: bool
+    ) -> dict[str, Any]:
+        """Return the attributes that carry on from the last fit."""
+        lasting: dict[str, Any] = {
+            "_request": settings.checksum,
+            "_is_corrected": fit.extended and self._is_corrected,
+        }
+        if fit.followed:
+            lasting["_named"] = dict(self._named)
+        if fit.extended:
+            return {**lasting, **carried_ids(vars(self), fitted)}
+        ids = lasting_ids(vars(self), fitted, fit.followed, may_drift) if keeps_ids else {}
+        return {**lasting, **ids}

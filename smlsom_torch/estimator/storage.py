@@ -1,4 +1,4 @@
-"""The saved-model file: format 2, and the way from format 1 to it.
+"""The saved-model file: format 3, and the way from earlier formats to it.
 
 It is a dictionary of tensors and plain Python values, described in ``docs/saving.md``.
 """
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from smlsom_torch.core.numerics import host_default_device
 from smlsom_torch.data.checks import check_device
+from smlsom_torch.data.known import Known
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.estimator import files
 from smlsom_torch.estimator.results import OCCASIONAL, Evidence, deliver, home_of, on_host
@@ -23,7 +24,7 @@ from smlsom_torch.model import ClusterMap
 E = TypeVar("E")
 
 MAGIC = "smlsom_torch"
-VERSION = 2
+VERSION = 3
 _ARRAYS = (
     *("labels_", "node_labels_", "cluster_centers_", "cluster_sizes_", "cluster_ids_"),
     *("probabilities_", "outlier_scores_"),
@@ -31,15 +32,25 @@ _ARRAYS = (
 _VALUES = (
     *("n_clusters_", "n_nodes_", "n_features_in_", "mdl_", "history_", "levels_"),
     *("_seed", "_finest", "_next_id"),
+    *("_coarsest", "_named", "_request", "_is_corrected", "_known_nodes"),
 )
-_FITTED = (*_ARRAYS, *_VALUES, *OCCASIONAL, "model_", "_replay", "_evidence")
+_FITTED = (
+    *_ARRAYS,
+    *_VALUES,
+    *OCCASIONAL,
+    "model_",
+    "_replay",
+    "_evidence",
+    "_known",
+    "_has_all_rows",
+)
 
 
 @host_default_device()
 def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
     """Describe a fitted estimator in what ``torch.load(weights_only=True)`` reads."""
     replay = getattr(estimator, "_replay", None) if rows else None
-    evidence = estimator._evidence
+    evidence, known = estimator._evidence, estimator._known if rows else None
     return {
         "format": MAGIC,
         "version": VERSION,
@@ -54,6 +65,8 @@ def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
         "values": {name: getattr(estimator, name) for name in _VALUES},
         "columns": [str(name) for name in getattr(estimator, "feature_names_in_", [])],
         "replay": None if replay is None else [part.cpu() for part in replay if part is not None],
+        "has_all_rows": replay is not None and estimator._has_all_rows,
+        "known": None if known is None else list(known),
     }
 
 
@@ -109,9 +122,14 @@ def _fitted_state(
         state["feature_names_in_"] = np.array(contents["columns"], dtype=object)
     if contents["replay"] is not None:
         state["_replay"] = Replay(*contents["replay"])
+    if contents.get("known") is not None:
+        state["_known"] = Known(*contents["known"])
+    state["_has_all_rows"] = contents.get("has_all_rows", False)
     if contents["version"] == 1:
         return _upgraded(state)
     evidence = contents["evidence"]
+    if evidence and contents["version"] == 2:
+        evidence = [*evidence, torch.empty(0, 4), torch.empty(0, 0)]
     return {**state, "_evidence": evidence and Evidence(*map(place, evidence))}
 
 

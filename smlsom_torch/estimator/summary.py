@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,6 +37,10 @@ class Summary(dict[str, np.ndarray]):
         [0.5, 0.5]
     """
 
+    #: The counts of clusters that are worth a look, and the one for each granularity.
+    levels: Sequence[int] = ()
+    named: Mapping[str, int] = {}
+
     def __repr__(self) -> str:
         lines = self._cells()
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -49,7 +55,14 @@ class Summary(dict[str, np.ndarray]):
 
     def _caption(self) -> str:
         count = len(self["cluster"])
-        return f"{count:,} cluster{'s' * (count != 1)}"
+        offers = [f"recut({level})" for level in self.levels if level != count]
+        offers += [
+            f'recut(granularity="{name}") for {level:,}'
+            for name, level in self.named.items()
+            if level != count
+        ]
+        caption = f"{count:,} cluster{'s' * (count != 1)}"
+        return f"{caption}. Also on offer: {', '.join(offers)}" if offers else caption
 
     def _cells(self) -> list[list[str]]:
         def line(i: int) -> list[str]:

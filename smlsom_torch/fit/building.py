@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto.constants import MOST_LEVELS
 from smlsom_torch.data.ranks import Ranks
-from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.model.parts import NodeIndex
+from smlsom_torch.model.tree import MOST_LEVELS
 from smlsom_torch.neighbours.index import SHORTLIST, Index, nearest
 from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.run.settings import Settings
@@ -24,8 +24,8 @@ _CLEARANCE = 0.9
 
 
 def refined(draft: Draft, prepared: Prepared, settings: Settings) -> Draft:
-    """Take the EM steps that were asked for. Tight groups share no rows, and so need none."""
-    if not settings.em_steps or draft.gap:
+    """Take the EM steps that were asked for. Small groups share no rows, and so need none."""
+    if not settings.em_steps or draft.groups is not None:
         return draft
     family = draft.family
     if settings.method == "auto" and not family.is_regularised:
@@ -36,48 +36,29 @@ def refined(draft: Draft, prepared: Prepared, settings: Settings) -> Draft:
     return replace(draft, family=family, log_weights=log_weights)
 
 
-def with_atoms(draft: Draft, prepared: Prepared) -> Draft:
+def with_blocks(draft: Draft, prepared: Prepared) -> Draft:
     """Append a node and a cluster for each block of identical rows."""
-    if prepared.atoms is None or prepared.atom_weights is None or draft.gap:
+    if prepared.blocks is None or prepared.block_weights is None:
         return draft
-    points, size = prepared.projection.reduce(prepared.atoms), len(draft)
-    parameters = {  # Each has the spread of the first node.
-        name: torch.cat(
-            [own, points if name == "mean" else own[:1].expand(len(points), *own.shape[1:])]
-        )
-        for name, own in draft.family.get_node_parameters().items()
-    }
-    shares = (prepared.atom_weights / prepared.rows.total).log().to(draft.log_weights.dtype)
-    last_joins = np.array([(0, size + atom) for atom in range(len(points))])
-    return replace(
-        draft,
-        family=draft.family.with_parameters(parameters),
-        log_weights=torch.cat([draft.log_weights, shares]).log_softmax(0),
-        tree=np.concatenate([draft.tree, last_joins]),
-        n_clusters=draft.n_clusters + len(points),
-        levels=tuple(level + len(points) for level in draft.levels),
-        atoms=prepared.atoms,
-    )
+    z = prepared.projection.reduce(prepared.blocks)
+    shares = (prepared.block_weights / prepared.rows.total).log()
+    # Such a node has infinite density on its own row, for which a lead of 50 nats stands in.
+    return draft.with_pins(z, draft.best_nodes(z), shares, n_apart=len(z), lead=50)
 
 
-def build(draft: Draft, rows: Rows, n_rows: float) -> ClusterMap:
-    """Make the module of nodes that ``n_rows`` estimated, free of what only training needs."""
+def build(draft: Draft, index: NodeIndex | None) -> ClusterMap:
+    """Make the module, free of what only training needs, and as yet uncalibrated."""
     model = ClusterMap(draft.family.without_training_state())
-    model.projection, model.log_weights = draft.projection, draft.log_weights
-    model.edges = torch.from_numpy(draft.links)
+    model.log_weights, model.edges = draft.log_weights, torch.from_numpy(draft.links)
     model.tree, model.levels = _tree_and_levels(draft)
     model._cut(draft.n_clusters)
-    if draft.atoms is not None:
-        model.atoms = draft.atoms
-    if draft.gap and draft.spreads is not None:
-        model.gap = torch.tensor([draft.gap, n_rows], dtype=rows.dtype)
-        model.spreads = draft.spreads
-        if len(draft) > SHORTLIST:
-            _add_index(model, rows.ranks)
+    model.projection = copy.deepcopy(draft.projection)  # Models share nothing that `.to()` changes.
+    model.index, model.groups = index and index.replace(), draft.groups and draft.groups.replace()
+    model.pins = draft.pins and draft.pins.replace()
     for module in model.modules():
         for name, buffer in module._buffers.items():
-            assert buffer is not None
-            module._buffers[name] = _placed(buffer, rows.device)
+            if buffer is not None:
+                module._buffers[name] = _placed(buffer, draft.log_weights.device)
     return model
 
 
@@ -87,16 +68,23 @@ def set_tree(model: ClusterMap, draft: Draft) -> None:
 
 
 def _tree_and_levels(draft: Draft) -> tuple[Tensor, Tensor]:
-    others = sorted(set(draft.levels) - {draft.n_clusters}, key=draft.levels.index)
+    others = [
+        k for k in dict.fromkeys(draft.levels) if k != draft.n_clusters and k > draft.n_barriers
+    ]
     levels = sorted([draft.n_clusters, *others[: MOST_LEVELS - 1]])
     return torch.from_numpy(draft.tree), torch.tensor(levels)
 
 
-def _add_index(model: ClusterMap, ranks: Ranks) -> None:
-    means = model.family.get_buffer("mean") @ model.family.get_buffer("whitener").T
-    index = Index.for_nodes(means)
-    model.cells, model.shortlists = index.cells, index.shortlists.int()
-    model.clearance = _CLEARANCE * nearest(means, 1, ranks=ranks).squared[:, 0]
+def index_of(draft: Draft, ranks: Ranks) -> NodeIndex | None:
+    """Index the nodes of a map that has many groups."""
+    if draft.groups is None or draft.agreement is not None or len(draft) <= SHORTLIST:
+        return None
+    means = draft.family.get_buffer("mean") @ draft.family.get_buffer("whitener").T
+    cells, shortlists = Index.for_nodes(means)
+    clearance = _CLEARANCE * nearest(means, 1, ranks=ranks).squared[:, 0]
+    if draft.pins is not None:
+        clearance = clearance.index_fill(0, draft.pins.nodes, -1)
+    return NodeIndex(cells=cells, shortlists=shortlists.int(), clearance=clearance)
 
 
 def _placed(buffer: Tensor, device: torch.device) -> Tensor:

@@ -9,6 +9,7 @@ from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.model.parts import Confidence, Fence
 from smlsom_torch.model.placing import Placer
 
 #: The temperatures that are tried: 1, √2, … 181.
@@ -28,7 +29,7 @@ def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: 
         n_rows: The number of rows from which the nodes were estimated.
     """
     if agreement is not None:
-        model.temperature = model.log_weights.new_ones(())
+        model.confidence = Confidence(temperature=model.log_weights.new_ones(()))
     placer, misfits = Placer(model), []
     joints: list[Tensor] = []
     for scaled, z, _ in placer.chunks(probes):
@@ -36,15 +37,15 @@ def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: 
         misfits.append(placed.misfit + _correction(model, z, placed.node, n_rows))
         if agreement is not None and not joints:
             step = 1 + len(z) * probes.ranks.size // _ROWS
-            joints = list(placer.joints(scaled if scaled.is_sparse else scaled[::step], z[::step]))
+            joints = list(placer.joints(z[::step]))
     # Tukey's fence: one and a half interquartile ranges above the upper quartile.
     ordered = probes.ranks.concatenate(torch.cat(misfits)).sort().values
     low, high = ordered[len(ordered) // 4], ordered[3 * len(ordered) // 4]
     spread = (high - low).clamp(min=1.0)
-    model.fence = torch.stack([high + 1.5 * spread, spread / 2])
-    if model.gap.numel():
-        reach = model.gap[0] * model.family.get_buffer("whitener")[0, 0].square() / 2
-        model.fence += torch.stack([reach, reach / 8])
+    misfit, scale = high + 1.5 * spread, spread / 2
+    if model.groups is not None:
+        misfit, scale = misfit + model.groups.threshold / 2, scale + model.groups.threshold / 16
+    model.fence = Fence(misfit=misfit, scale=scale)
     if agreement is not None:
         _temper(model, probes.ranks.concatenate(torch.cat(joints)), agreement, probes.ranks)
 
@@ -52,12 +53,13 @@ def calibrate(model: ClusterMap, probes: Rows, agreement: float | None, n_rows: 
 def _correction(model: ClusterMap, z: Tensor, node: Tensor, n_rows: float) -> Tensor | float:
     """Return how much worse each row would fit had it not helped to place its own node.
 
-    Tight groups end at their gap, however many rows are alone. So there the distance is taken out.
+    Small groups end at their threshold, however many rows are alone. So there the distance is
+    taken out.
     """
     if not model.family.shared_buffer_names:
         return 0.0
     residual = (z - model.family.get_buffer("mean")[node]) @ model.family.get_buffer("whitener").T
-    if model.gap.numel():
+    if model.groups is not None:
         return residual.square().sum(1) / -2
     size = (model.log_weights[node].exp() * n_rows).clamp(min=2)
     return residual.square().sum(1) / (size - 1)
@@ -70,22 +72,22 @@ def _temper(model: ClusterMap, joint: Tensor, agreement: float, ranks: Ranks) ->
     those. A row in a far pocket of its cluster is close to its node, yet another fit may move it.
     """
     label = model.clusters[joint.argmax(1)]
-    model.temperature = _temperature(joint, model.clusters, label, model.n_clusters, agreement)
-    is_tied = model.family.shared_buffer_names and not model.atoms.numel()
+    temperature = _temperature(joint, model.clusters, label, model.n_clusters, agreement)
+    model.confidence = Confidence(temperature=temperature)
+    is_tied = model.family.shared_buffer_names and model.pins is None
     if not is_tied or model.n_clusters in (1, model.n_nodes):
         return
     means = model.family.get_buffer("mean") @ model.family.get_buffer("whitener").T
     shares, size = model._node_shares(), model.n_clusters
     centres = group_sum(means * shares[:, None], model.clusters, size)
     halved = (means - centres[model.clusters]).square().sum(1) / 2
-    model.mean_offsets = group_sum(shares * (halved - model.log_weights), model.clusters, size)
-    scores = model._mean_scores(joint)
+    offsets = group_sum(shares * (halved - model.log_weights), model.clusters, size)
+    scores = model._mean_scores(joint, offsets)
     n_errors = ranks.read((scores.argmax(1) != label).sum())
     if n_errors < _MEANS_ERR * (1 - agreement) * len(joint):
         own = torch.arange(size, device=joint.device)
-        model.mean_temperature = _temperature(scores, own, label, size, agreement)
-    else:
-        model.mean_offsets = joint.new_empty(0)
+        of_means = _temperature(scores, own, label, size, agreement)
+        model.confidence = model.confidence.replace(mean_temperature=of_means, mean_offsets=offsets)
 
 
 def _temperature(

@@ -12,7 +12,7 @@ from torch import Tensor
 from smlsom_torch.core.numerics import to_host, uploaded
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit import sizes
-from smlsom_torch.fit.building import build, set_tree
+from smlsom_torch.fit.building import build, index_of, set_tree
 from smlsom_torch.fit.calibration import calibrate
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.model import ClusterMap
@@ -26,48 +26,53 @@ _PROBES = 2048
 
 
 class Finished(NamedTuple):
-    """A model, what it says of the rows, warnings, and the finest cut that may be asked of it."""
+    """A model, what it says of the rows, warnings, and the draft that it was built from."""
 
     model: ClusterMap
     labelling: Labelling
     advice: list[str]
-    finest: int
+    draft: Draft
 
 
 def finish(
-    draft: Draft, rows: Rows, sample: Rows, settings: Settings, progress: Progress
+    draft: Draft,
+    rows: Rows,
+    sample: Rows,
+    settings: Settings,
+    progress: Progress,
+    keep_nodes: bool = False,
 ) -> Finished:
-    """Label every row. Unless the map is fixed, no node is left empty and no cluster too small.
+    """Label every row. No cluster is left too small, nor a node empty unless ``keep_nodes``.
 
     The rows are labelled again only if deleting nodes or joining clusters has changed the model.
     """
     probes = draw_probes(sample)
-    n_rows = rows.count if draft.gap else sample.count
-    dropped, finest = np.zeros(len(draft), dtype=bool), len(draft)
+    n_rows = sample.count if draft.groups is None else rows.count
+    dropped = np.zeros(len(draft), dtype=bool)
     while True:
-        draft = draft.bounded(settings.least, min(settings.most, finest))
+        draft = draft.bounded(settings.least, settings.most)
         model = calibrated(draft, probes, n_rows)
         seal(model, dropped if settings.noise else None, rows)
         advance = progress.passing(rows, "labelling")
         labelling = label(model, rows, settings.method == "auto", advance)
-        occupied = labelling.wins > 0
-        occupied[len(draft) - len(model.atoms) :] = True
-        if not occupied.all() and settings.method != "fixed":
+        occupied = (labelling.wins > 0) | keep_nodes
+        if draft.pins is not None:
+            occupied[to_host(draft.pins.nodes)] = True
+        if not occupied.all():
             draft, dropped = draft.keeping(occupied), dropped[occupied]
-            finest = min(finest, len(draft))
             continue
         if not sizes.least_size(settings):
             break
-        sized, now_dropped, finest = sizes.enforce(
-            replace(draft, family=model.family), to_host(labelling.sizes), dropped, settings
-        )
-        if _cut_alike(draft, sized) and np.array_equal(dropped, now_dropped):
-            set_tree(model, sized)
+        sized, now_dropped = sizes.enforce(draft, to_host(labelling.sizes), dropped, settings)
+        is_same = _cut_alike(draft, sized) and np.array_equal(dropped, now_dropped)
+        draft, dropped = sized if is_same else with_best_nodes(sized), now_dropped
+        if is_same:
+            set_tree(model, draft)
             break
-        draft, dropped = with_best_nodes(sized), now_dropped
-    if draft.gap:
-        model.tallies = uploaded(labelling.wins, model.log_weights)
-    return Finished(model, labelling, advice_on(draft, settings), finest)
+    if model.groups is not None:
+        model.groups.tallies = uploaded(labelling.wins, model.log_weights)
+        model.groups.n_rows = torch.full_like(model.groups.n_rows, n_rows)
+    return Finished(model, labelling, advice_on(draft, settings), draft)
 
 
 def draw_probes(rows: Rows) -> Rows:
@@ -77,7 +82,7 @@ def draw_probes(rows: Rows) -> Rows:
 
 def calibrated(draft: Draft, probes: Rows, n_rows: float) -> ClusterMap:
     """Build the model of nodes that ``n_rows`` estimated, and settle what its scores mean."""
-    model = build(draft, probes, n_rows)
+    model = build(draft, index_of(draft, probes.ranks))
     calibrate(model, probes, draft.agreement, n_rows)
     return model
 
@@ -89,8 +94,11 @@ def seal(model: ClusterMap, dropped: np.ndarray | None, rows: Rows) -> None:
         dropped: (M,) the nodes all of whose rows are noise. ``None`` if no row ever is.
     """
     if dropped is not None:
-        fences: Tensor = model.fence[0].expand(model.n_nodes)
-        model.noise_fences = fences.masked_fill(uploaded(dropped, fences), -torch.inf)
+        assert model.fence is not None
+        fences: Tensor = model.fence.misfit.expand(model.n_nodes)
+        if model.pins is not None:  # The user or the data have vouched for those rows.
+            fences = fences.index_fill(0, model.pins.nodes, torch.inf)
+        model.fence.noise = fences.masked_fill(uploaded(dropped, fences), -torch.inf)
     if rows.ranks.size > 1:
         model.load_state_dict(rows.ranks.from_first(model.state_dict, rows.device))
 

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.missed import with_missed_rows
 from smlsom_torch.auto.search import search
+from smlsom_torch.data.known import Known
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.fit import warm
-from smlsom_torch.fit.building import refined, with_atoms
+from smlsom_torch.fit import sampling, warm
+from smlsom_torch.fit.building import refined, with_blocks
 from smlsom_torch.fit.finishing import Finished, finish
+from smlsom_torch.fit.pinning import honouring
 from smlsom_torch.fit.published import fit_published
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.run.progress import Cycle, Progress, Snapshot
 from smlsom_torch.run.run import Run
 from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
+
+#: The sampled rows for each node that the user asks for.
+_ROWS_A_NODE = 16
 
 
 class Fit(NamedTuple):
@@ -27,12 +32,14 @@ class Fit(NamedTuple):
     Attributes:
         sample: A bounded sample of the rows, from which ``partial_fit`` can go on.
         followed: Whether the last map was kept, so that every cluster has its old label.
+        extended: Whether the last map's nodes are the first of this one's.
     """
 
     result: Finished
     history: list[Cycle]
     sample: Rows
     followed: bool = False
+    extended: bool = False
 
 
 def fit_map(
@@ -42,6 +49,7 @@ def fit_map(
     previous: ClusterMap | None = None,
     observe: Callable[[Snapshot], None] | None = None,
     counted: Rows | None = None,
+    known: Known | None = None,
 ) -> Fit:
     """Fit a map to ``rows``, starting from the ``previous`` one where that helps.
 
@@ -50,36 +58,38 @@ def fit_map(
         counted: The same rows with the weights that sizes count, if they stand for more rows.
     """
     counted = rows if counted is None else counted
-    _check_request(counted, settings)
-    with closing(Run(rows, settings, seed, observe)) as run:
-        sample = run.draw(max(constants.SAMPLE_ROWS, 16 * (settings.n_nodes or 2 * settings.least)))
+    _check_request(counted, settings, known)
+    with closing(Run(rows, settings, seed, observe, known)) as run:
+        sample = run.draw(_sample_size(rows, settings))
         if settings.method != "auto":
             draft = refined(*fit_published(run, sample, previous), settings)
-            result = finish(draft, counted, sample, settings, run.progress)
-        elif previous and (kept := warm.follow(previous, run, sample)):
+            is_fixed = settings.method == "fixed"
+            result = finish(draft, counted, sample, settings, run.progress, keep_nodes=is_fixed)
+        elif previous and known is None and (kept := warm.follow(previous, run, sample)):
             return Fit(kept, run.progress.history, sample, followed=True)
         else:
             result = _search(run, sample, counted)
-            warm.record_footing(result, counted, sample, settings)
+            warm.record_baseline(result, counted, sample, settings)
         return Fit(result, run.progress.history, sample)
 
 
+def _sample_size(rows: Rows, settings: Settings) -> int:
+    size = max(constants.SAMPLE_ROWS, _ROWS_A_NODE * (settings.n_nodes or 2 * settings.least))
+    # Leaving out a few rows would save the tree little, and cost it every cut finer than its map.
+    return 2 * size if settings.merge and rows.count <= 2 * size else size
+
+
 def _search(run: Run, sample: Rows, rows: Rows) -> Finished:
-    """Run the default method on the sample, and again on a larger one if it proves too small."""
-    draft = _best_draft(run, sample)
-    while _is_thin(draft, sample, rows) and sample.count < constants.MOST_SAMPLE_ROWS:
-        sample = run.draw(min(4 * sample.count, constants.MOST_SAMPLE_ROWS))
-        draft = _best_draft(run, sample)
-    result = finish(draft, rows, sample, run.settings, run.progress)
-    density = result.labelling.placed.density
-    if not draft.gap and (enlarged := with_missed_rows(sample, rows, density)):
+    """Run the default method on the sample, and again if there are signs that it missed rows."""
+    settings, draft = run.settings, _best_draft(run, sample)
+    expects_groups = settings.granularity == "identities" or draft.n_clusters == 1
+    may_have_parted = settings.merge and draft.groups is None and expects_groups
+    if may_have_parted and (enlarged := sampling.with_companions(sample, rows)):
         draft = _best_draft(run, enlarged)
-        result = finish(draft, rows, enlarged, run.settings, run.progress)
-    if _is_thin(draft, sample, rows):
-        result.advice.append(
-            f"The search saw {sample.count} rows, too few for clusters as small as they "
-            "suggest. There may be more. Raise map_size: the sample has 16 rows a node."
-        )
+    result = finish(draft, rows, sample, settings, run.progress)
+    density = result.labelling.placed.density
+    if draft.groups is None and (enlarged := sampling.with_missed_rows(sample, rows, density)):
+        result = finish(_best_draft(run, enlarged), rows, enlarged, settings, run.progress)
     return result
 
 
@@ -89,7 +99,11 @@ def _best_draft(run: Run, sample: Rows) -> Draft:
     for _ in range(settings.n_init):
         run.progress.history = []
         draft, prepared = search(run, sample)
-        draft = with_atoms(refined(draft, prepared, settings), prepared)
+        draft = refined(draft, prepared, settings)
+        if draft.groups is None or sample.count == run.rows.count:  # Else they have passed through.
+            draft = with_blocks(draft, prepared)
+        if run.known is not None:
+            draft = _honouring(run, draft, run.known)
         if settings.n_init == 1:
             return draft
         mdl = finish(draft, sample, sample, settings, Progress(shown=False)).labelling.mdl
@@ -98,13 +112,15 @@ def _best_draft(run: Run, sample: Rows) -> Draft:
     return draft
 
 
-def _is_thin(draft: Draft, sample: Rows, rows: Rows) -> bool:
-    """Tell that the sample left out rows, and has too few for each cluster to show."""
-    few = sample.count < constants.ROWS_A_CLUSTER * max(draft.n_clusters, draft.n_glimpsed)
-    return few and sample.count < rows.count and not draft.gap
+def _honouring(run: Run, draft: Draft, known: Known) -> Draft:
+    settings = run.settings
+    draft = replace(draft.bounded(settings.least, settings.most), named={})
+    return run.rows.ranks.from_first(
+        lambda: honouring(draft, known, settings.noise), run.rows.device
+    )
 
 
-def _check_request(rows: Rows, settings: Settings) -> None:
+def _check_request(rows: Rows, settings: Settings, known: Known | None) -> None:
     least, size = settings.least, settings.min_cluster_size
     if least > rows.count:
         raise ValueError(f"n_clusters asks for {least} clusters of {rows.count} rows. Lower it.")
@@ -117,5 +133,16 @@ def _check_request(rows: Rows, settings: Settings) -> None:
     if rows.source.sparse and settings.family is None and not is_projected:
         raise ValueError(
             "X is sparse, but these arguments would centre its rows, which makes them dense. Leave "
-            'method and reduce at "auto", use a count family, or pass dense rows.'
+            'method and reduce at "auto" and distance_threshold at None, use a count family, or '
+            "pass dense rows."
+        )
+    if known is not None and (not settings.merge or settings.distance_threshold is not None):
+        raise ValueError(
+            "known steers the level of the default method's tree. Leave method and merge at "
+            '"auto", family at "gaussian" and distance_threshold at None.'
+        )
+    if known is not None and len(known.names) > settings.most:
+        raise ValueError(
+            f"known has {len(known.names)} classes, but n_clusters allows {settings.most}. "
+            "Raise n_clusters."
         )

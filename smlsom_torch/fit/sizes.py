@@ -24,14 +24,14 @@ def least_size(settings: Settings) -> float:
 
 def enforce(
     draft: Draft, sizes: np.ndarray, dropped: np.ndarray, settings: Settings
-) -> tuple[Draft, np.ndarray, int]:
+) -> tuple[Draft, np.ndarray]:
     """Join small clusters to others or, if noise is allowed, drop their rows.
 
     Args:
         sizes, dropped: (M,) the weight of each node's rows, and whether they are all noise.
 
     Returns:
-        The draft, the nodes that are dropped now, and the finest level that is still valid.
+        The draft, and the nodes that are dropped now.
     """
     least = least_size(settings)
     if settings.noise:
@@ -39,8 +39,9 @@ def enforce(
         small = np.bincount(cluster, sizes)[cluster] < least
         if not small.all():
             dropped = dropped | small
-    draft, finest = _condensed(draft, sizes * ~dropped, least)
-    return draft.bounded(settings.least, min(settings.most, finest)), dropped, finest
+    return _condensed(draft, sizes * ~dropped, least).bounded(
+        settings.least, settings.most
+    ), dropped
 
 
 def finest_level(tree: np.ndarray, sizes: np.ndarray, least: float) -> int:
@@ -50,7 +51,7 @@ def finest_level(tree: np.ndarray, sizes: np.ndarray, least: float) -> int:
     return len(tree) - int(np.flatnonzero(forced).max(initial=-1))
 
 
-def _condensed(draft: Draft, sizes: np.ndarray, least: float) -> tuple[Draft, int]:
+def _condensed(draft: Draft, sizes: np.ndarray, least: float) -> Draft:
     """Move to the front every join of which one side has less weight than ``least``.
 
     Each level is lowered by the clusters that it loses.
@@ -62,15 +63,18 @@ def _condensed(draft: Draft, sizes: np.ndarray, least: float) -> tuple[Draft, in
         _attach_to_nearest(tree, sides, small, to_host(draft.family.get_buffer("mean")))
 
     def lowered(level: int) -> int:
+        if level > len(draft):
+            return level if least < 1 else lowered(len(draft))
         return 1 + int((~forced[len(draft) - level :]).sum())
 
-    condensed = replace(
+    return replace(
         draft,
         tree=tree[np.argsort(~forced, kind="stable")],
         n_clusters=lowered(draft.n_clusters),
         levels=tuple(map(lowered, draft.levels)),
+        named={name: lowered(level) for name, level in draft.named.items()},
+        n_bonds=len(draft) - lowered(len(draft) - draft.n_bonds),
     )
-    return condensed, lowered(len(draft))
 
 
 def _attach_to_nearest(

@@ -7,9 +7,7 @@ search that made it, never with the last ones, so slow drift adds up and ends in
 from __future__ import annotations
 
 import copy
-import zlib
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,12 +20,14 @@ from smlsom_torch.fit.finishing import Finished, draw_probes
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.fit.sizes import finest_level, least_size
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.model.parts import Baseline
 from smlsom_torch.model.placing import Placer
 from smlsom_torch.model.projection import Projection
 from smlsom_torch.prepare.scaling import COMPANIONS
 from smlsom_torch.run.progress import Cycle
 from smlsom_torch.run.run import Run
 from smlsom_torch.run.settings import Settings
+from smlsom_torch.som.draft import Draft
 
 #: By how much the rows' pull on the nodes may grow, as a share of the variance within nodes.
 _DRIFT = 0.02
@@ -39,100 +39,85 @@ _STRETCH = 1.1
 _STRAY = 3.0
 
 
-class Footing(NamedTuple):
-    """How a map rested on the rows of its search. The model holds it as one vector.
-
-    Attributes:
-        request, n_rows: A checksum of the arguments, and the number of rows.
-        variance, mean: Of the standardised rows; the mean is (D,).
-        elongation: See :func:`_elongation`.
-        pull, strays, misfits: See :func:`_strain`.
-    """
-
-    request: Tensor
-    n_rows: Tensor
-    variance: Tensor
-    elongation: Tensor
-    pull: Tensor
-    strays: Tensor
-    mean: Tensor
-    misfits: Tensor
-
-    @classmethod
-    def of(cls, model: ClusterMap) -> Footing:
-        width = len(model.projection.center)
-        scalars, mean, misfits = model.footing.split([6, width, model.n_clusters])
-        return cls(*scalars, mean, misfits)  # type: ignore[call-arg]
-
-
-def record_footing(result: Finished, rows: Rows, sample: Rows, settings: Settings) -> None:
+def record_baseline(result: Finished, rows: Rows, sample: Rows, settings: Settings) -> None:
     """Note in a new map of dense rows and tied nodes what :func:`follow` will compare with."""
     model = result.model
     if not model.family.shared_buffer_names or rows.source.sparse:
         return
     mean, variance = _moments(model.projection, sample)
-    pull, strays, misfits, _ = _strain(model, result.labelling, rows)
-    request, n_rows = (torch.full_like(pull, n) for n in (_checksum(settings), rows.count))
-    elongation = _elongation(model, sample)
-    footing = Footing(request, n_rows, variance, elongation, pull, strays, mean, misfits)
-    model.footing = rows.ranks.agree(torch.cat([part.view(-1) for part in footing]))
+    pull, strays, misfits, _ = _misfit(model, result.labelling, rows)
+    buffers = {
+        "request": torch.full_like(pull, settings.checksum),
+        "n_rows": torch.full_like(pull, rows.count),
+        "variance": variance,
+        "mean": mean,
+        "elongation": _elongation(model, sample),
+        "pull": pull,
+        "strays": strays.clone(),
+        "misfits": misfits,
+    }
+    model.baseline = Baseline(**{name: rows.ranks.agree(v) for name, v in buffers.items()})
 
 
 def follow(previous: ClusterMap, run: Run, sample: Rows) -> Finished | None:
     """Label the rows with the last map, unless they or the arguments have really changed."""
-    rows, settings = run.rows, run.settings
-    if not previous.footing.numel() or rows.source.sparse:
+    rows, settings, then = run.rows, run.settings, previous.baseline
+    if then is None or rows.source.sparse:
         return None
-    request, n_rows, variance = previous.footing[:3].tolist()
+    request, n_rows, variance = torch.stack([then.request, then.n_rows, then.variance]).tolist()
     is_comparable = n_rows / _GROWTH <= rows.count <= n_rows * _GROWTH and variance > 0
-    if request != _checksum(settings) or not is_comparable:
+    # A stated distance is in the rows' own units, so its map cannot be scaled onto others.
+    if request != settings.checksum or not is_comparable or settings.distance_threshold is not None:
         return None
-    model = _realigned(previous, sample)
+    model = _realigned(previous, then, sample)
     labelling = label(model, rows, True, run.progress.passing(rows, "labelling"))
-    if not _still_serves(model, labelling, rows, sample, settings):
+    if not _still_serves(model, then, labelling, run, sample):
         return None
     finest = model.n_nodes
     if least := least_size(settings):
         finest = finest_level(to_host(model.tree), to_host(labelling.sizes), least)
         model.levels = uploaded(to_host(model.levels).clip(max=finest), model.levels).unique()
-    if model.gap.numel():
-        model.gap[1], model.tallies = rows.count, uploaded(labelling.wins, model.gap)
+    if model.groups is not None:
+        model.groups.tallies = uploaded(labelling.wins, model.log_weights)
+        model.groups.n_rows = torch.full_like(model.groups.n_rows, rows.count)
     cycle = Cycle(n_nodes=model.n_nodes, n_links=len(model.edges), mdl=labelling.mdl)
     run.progress.history.append(cycle)
-    return Finished(model, labelling, [], finest)
+    draft = replace(Draft.of_model(model), n_bonds=model.n_nodes - finest)
+    return Finished(model, labelling, [], draft)
 
 
-def _realigned(previous: ClusterMap, sample: Rows) -> ClusterMap:
+def _realigned(previous: ClusterMap, then: Baseline, sample: Rows) -> ClusterMap:
     """Shift and scale a copy of the map, so that the rows have the mean and variance it knew."""
-    model, then = copy.deepcopy(previous), Footing.of(previous)
-    projection = model.projection
+    model = copy.deepcopy(previous)
+    projection, fence = model.projection, model.fence
+    assert fence is not None
     mean, variance = _moments(projection, sample)
     factor = (variance.clamp(min=1e-12) / then.variance).sqrt()
     projection.center += projection.scale * (mean - factor * then.mean)
     projection.scale *= factor
     # Fences are negative log densities in the input's units, so they move with its scale.
-    model.fence[0] += len(mean) * factor.log()
-    model.noise_fences += len(mean) * factor.log()
+    fence.misfit += len(mean) * factor.log()
+    if fence.noise is not None:
+        fence.noise += len(mean) * factor.log()
     return model
 
 
 def _still_serves(
-    model: ClusterMap, labelling: Labelling, rows: Rows, sample: Rows, settings: Settings
+    model: ClusterMap, then: Baseline, labelling: Labelling, run: Run, sample: Rows
 ) -> bool:
     """Tell that no cluster has moved, emptied, appeared or changed its spread or shape."""
-    then = Footing.of(model)
-    pull, strays, misfits, counts = _strain(model, labelling, rows)
+    pull, strays, misfits, counts = _misfit(model, labelling, run.rows)
     sizes = group_sum(labelling.sizes, model.clusters, model.n_clusters)
-    # Among tight groups, even one row can be a new cluster.
-    allowed = 0 if model.gap.numel() else COMPANIONS
+    # Among small groups, even one row can be a new cluster.
+    allowed = COMPANIONS if model.groups is None else 0
     verdicts = [
         pull - then.pull < _DRIFT,
         _elongation(model, sample) < _STRETCH * then.elongation,
-        (sizes > least_size(settings)).all(),
+        (sizes > least_size(run.settings)).all(),
         strays <= 1.5 * then.strays + allowed,
         ((misfits - then.misfits).abs() < 1 + 6 * counts.rsqrt()).all(),
     ]
-    return bool(rows.ranks.read(torch.stack(verdicts).all().int()))
+    return bool(run.rows.ranks.read(torch.stack(verdicts).all().int()))
 
 
 def _moments(projection: Projection, rows: Rows) -> tuple[Tensor, Tensor]:
@@ -164,7 +149,7 @@ def _elongation(model: ClusterMap, rows: Rows) -> Tensor:
     return (len(total) * (total / trace).square().sum()).to(rows.dtype)
 
 
-def _strain(
+def _misfit(
     model: ClusterMap, labelling: Labelling, rows: Rows
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Measure how ill a map suits the rows that it has labelled.
@@ -181,15 +166,11 @@ def _strain(
     # Rows that leave a node empty, or crowd into one, have changed as much as if they moved it.
     pull = shares @ pulls / len(whitener) + (shares - model.log_weights.exp()).abs().sum() / 4
 
-    beyond = (labelling.placed.misfit - model.fence[0]) / model.fence[1]
+    assert model.fence is not None
+    beyond = (labelling.placed.misfit - model.fence.misfit) / model.fence.scale
     terms = torch.stack([torch.ones_like(beyond), beyond.clamp(max=_STRAY), beyond > _STRAY], 1)
     if rows.weights is not None:
         terms *= (rows.weights > 0).to(rows.device)[:, None]
     tally = group_sum(terms, model.clusters[labelling.placed.node], model.n_clusters)
     counts, misfits, strays = rows.ranks.sum(tally).T
     return pull, strays.sum(), misfits / counts.clamp(min=1), counts
-
-
-def _checksum(settings: Settings) -> int:
-    """Tell arguments apart by a number that float32 holds exactly."""
-    return zlib.crc32(repr(replace(settings, verbose=False)).encode()) % 2**24

@@ -11,6 +11,7 @@ from torch import Tensor
 from smlsom_torch.core.buffers import BufferModule
 from smlsom_torch.core.numerics import exact_products, no_autocast
 from smlsom_torch.families import BUILT_IN, Family, TiedGaussian, name_of
+from smlsom_torch.model import legacy, parts
 from smlsom_torch.model.projection import Projection
 from smlsom_torch.model.tree import cut_tree
 
@@ -20,12 +21,7 @@ __all__ = ["ClusterMap"]
 _LEAST = -1e30
 #: The nats by which a row's cluster leads at least, so that it is the argmax despite rounding.
 LEAD = 1e-3
-_OPTIONAL = (
-    *("temperature", "mean_temperature", "mean_offsets"),
-    *("fence", "noise_fences", "cells", "shortlists", "clearance"),
-    *("gap", "spreads", "tallies", "footing", "levels", "fitted_clusters"),
-)
-_BUFFERS = ("log_weights", "clusters", "leaders", "edges", "tree", "atoms", *_OPTIONAL)
+_BUFFERS = ("log_weights", "clusters", "leaders", "edges", "tree", "levels")
 
 
 class ClusterMap(BufferModule):
@@ -60,37 +56,15 @@ class ClusterMap(BufferModule):
     #: The family's name in bytes, because checkpoint formats hold nothing but tensors.
     family_name: Tensor
 
-    # The rest have no elements where they do not apply.
-
-    #: (A, D) standardised rows that recur in a block. The last A nodes stand for them.
-    atoms: Tensor
-    #: (), divides the log joints where the nodes do not fit the rows. A row then goes with its
-    #: best node, and otherwise with the cluster of highest posterior.
-    temperature: Tensor
-    #: () and (K,), if posteriors go by the distance to each cluster's mean: their temperature, and
-    #: what turns the mean log joint of a cluster's nodes into the score of its mean.
-    mean_temperature: Tensor
-    mean_offsets: Tensor
-    #: (2,) the negative log-likelihood at which a row is an outlier, and the scale of that score.
-    fence: Tensor
-    #: (M,) the fence beyond which each node's rows are noise, if noise was asked for.
-    noise_fences: Tensor
-    #: (C, d), (C, L) and (M,): an index of the whitened nodes, and the squared distance from
-    #: each within which no other can be nearer.
-    cells: Tensor
-    shortlists: Tensor
-    clearance: Tensor
-    #: For tight groups: (2,) their gap and the number of rows seen, and each group's (M,)
-    #: variance and (M,) weight, from which a stream goes on.
-    gap: Tensor
-    spreads: Tensor
-    tallies: Tensor
-    #: What a warm start compares new rows with; see `smlsom_torch.fit.warm.Footing`.
-    footing: Tensor
-    #: (M,) the clusters whose posteriors gave rows their nodes in the fit, if it was recut since.
-    fitted_clusters: Tensor
     #: The cluster counts worth a look.
     levels: Tensor
+
+    confidence: parts.Confidence | None
+    fence: parts.Fence | None
+    index: parts.NodeIndex | None
+    groups: parts.Groups | None
+    pins: parts.Pins | None
+    baseline: parts.Baseline | None
 
     def __init__(self, family: Family | None = None) -> None:
         super().__init__()
@@ -98,6 +72,8 @@ class ClusterMap(BufferModule):
         self.family = TiedGaussian() if family is None else family.with_parameters({})
         for name in _BUFFERS:
             self.register_buffer(name, torch.empty(0))
+        for name in parts.PARTS:
+            setattr(self, name, None)
         name_bytes = list(name_of(self.family).encode())
         self.register_buffer("family_name", torch.tensor(name_bytes, dtype=torch.uint8))
 
@@ -162,7 +138,7 @@ class ClusterMap(BufferModule):
             tensor([1., 1., 1.])
         """
         with no_autocast(_device_of(x)), exact_products(x.device):
-            posteriors = self._log_posteriors(self._joint(*self._embed(x)))
+            posteriors = self._log_posteriors(self._joint(self._embed(x)[1]))
             return posteriors.view(*x.shape[:-1], self.n_clusters)
 
     def log_density(self, x: Tensor) -> Tensor:
@@ -176,7 +152,7 @@ class ClusterMap(BufferModule):
         """
         with no_autocast(_device_of(x)), exact_products(x.device):
             scaled, z = self._embed(x)
-            density = self._joint(scaled, z).logsumexp(1) + self._log_base(scaled, z)
+            density = self._joint(z).logsumexp(1) + self._log_base(scaled, z)
             return density.view(x.shape[:-1])
 
     def extra_repr(self) -> str:
@@ -195,16 +171,16 @@ class ClusterMap(BufferModule):
         return scaled, self.projection.reduce(scaled)
 
     def _log_posteriors(self, joint: Tensor) -> Tensor:
-        if self.mean_offsets.numel():
-            logits = self._mean_scores(joint) / self.mean_temperature
+        confidence = self.confidence
+        if confidence is None:
+            return _pooled(joint, self.clusters, self.n_clusters).log_softmax(1)
+        if confidence.mean_offsets is None or confidence.mean_temperature is None:
+            logits = _pooled(joint / confidence.temperature, self.clusters, self.n_clusters)
         else:
-            tempered = joint / self.temperature if self.temperature.numel() else joint
-            logits = _pooled(tempered, self.clusters, self.n_clusters)
-        if self.temperature.numel():
-            # Many further nodes can outweigh the best one, whose cluster is still the answer.
-            winner = self.clusters[self._eligible(joint).argmax(1, keepdim=True)]
-            logits = logits.scatter(1, winner, logits.amax(1, keepdim=True) + LEAD)
-        return logits.log_softmax(1)
+            logits = self._mean_scores(joint, confidence.mean_offsets) / confidence.mean_temperature
+        # Many further nodes can outweigh the best one, whose cluster is still the answer.
+        winner = self.clusters[self._eligible(joint).argmax(1, keepdim=True)]
+        return logits.scatter(1, winner, logits.amax(1, keepdim=True) + LEAD).log_softmax(1)
 
     def _node_shares(self) -> Tensor:
         """Return each node's (M,) share of its cluster."""
@@ -212,32 +188,25 @@ class ClusterMap(BufferModule):
         totals = weights.new_zeros(self.n_clusters).scatter_add(0, self.clusters, weights)
         return weights / totals.gather(0, self.clusters)
 
-    def _mean_scores(self, joint: Tensor) -> Tensor:
+    def _mean_scores(self, joint: Tensor, offsets: Tensor) -> Tensor:
         """Turn (N, M) log joints of tied nodes into (N, K) scores of the clusters' means."""
-        offsets = self.mean_offsets.expand(joint.shape[0], -1)
+        offsets = offsets.expand(joint.shape[0], -1)
         return offsets.scatter_add(1, self.clusters.expand_as(joint), joint * self._node_shares())
 
     def _eligible(self, joint: Tensor) -> Tensor:
         """Rule out the nodes that the fit would not have given a row, if the map was recut."""
-        if not self.fitted_clusters.numel():
+        if self.confidence is None or (fitted := self.confidence.fitted_clusters) is None:
             return joint
-        winner = _pooled(joint, self.fitted_clusters, self.n_nodes).argmax(1, keepdim=True)
-        return joint.masked_fill(self.fitted_clusters != winner, -torch.inf)
+        winner = _pooled(joint, fitted, self.n_nodes).argmax(1, keepdim=True)
+        return joint.masked_fill(fitted != winner, -torch.inf)
 
-    def _joint(self, scaled: Tensor, z: Tensor) -> Tensor:
-        """Return the (N, M) log joint of rows and nodes, less :meth:`_log_base`."""
-        return self._weigh(self.family.score(z), scaled)
+    def _joint(self, z: Tensor) -> Tensor:
+        """Return the (N, M) log joint of projected rows and nodes, less :meth:`_log_base`."""
+        return self._weigh(self.family.score(z), z)
 
-    def _weigh(self, scores: Tensor, scaled: Tensor) -> Tensor:
+    def _weigh(self, scores: Tensor, z: Tensor) -> Tensor:
         joint = (scores + self.log_weights).nan_to_num(_LEAST, _LEAST, _LEAST)
-        if not self.atoms.numel():
-            return joint
-        spread, sharp = joint.split([self.n_nodes - len(self.atoms), len(self.atoms)], 1)
-        # An atom has infinite density on its own row and none elsewhere; ±50 nats stand in.
-        hit = matches(scaled, self.atoms)
-        best = joint.detach().amax(1, keepdim=True)
-        missed = torch.minimum(sharp, spread.amax(1, keepdim=True)) - 50
-        return torch.cat([spread, torch.where(hit, best + 50, missed)], 1)
+        return joint if self.pins is None else self.pins.weigh(joint, z)
 
     def _log_base(self, scaled: Tensor, z: Tensor) -> Tensor:
         return self.family.log_base(z) + self.projection.log_density(scaled, z)
@@ -251,31 +220,37 @@ class ClusterMap(BufferModule):
 
     def _recut(self, n_clusters: int) -> None:
         """Move a finished map to another level, so that every row keeps its node."""
-        if not self.temperature.numel():
-            self.temperature = self.log_weights.new_ones(())
-            if self.n_nodes > self.n_clusters:
-                self.fitted_clusters = self.clusters
-        for name in ("footing", "mean_temperature", "mean_offsets"):
-            setattr(self, name, self.log_weights.new_empty(0))
+        self.confidence, self.baseline = self._confidence_for_any_cut(), None
         self._cut(n_clusters)
+
+    def _confidence_for_any_cut(self) -> parts.Confidence:
+        """Return a part under which other clusters would move no row to another node."""
+        if self.confidence is not None:
+            return self.confidence.replace(mean_temperature=None, mean_offsets=None)
+        fitted = self.clusters if self.n_nodes > self.n_clusters else None
+        return parts.Confidence(temperature=self.log_weights.new_ones(()), fitted_clusters=fitted)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "membership" in self._buffers:
-            upgrade_state(self._buffers, "")
-            self.projection.register_buffer("cosine", self._buffers.pop("projection.cosine"))
+        if legacy.is_old(self._buffers, ""):
+            old, family, anchor = self.state_dict(), self.family, self._anchor
+            ClusterMap.__init__(self, family)
+            self.to(anchor.device).load_state_dict(old)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if prefix + "membership" in state:
-            upgrade_state(state, prefix)
+        if legacy.is_old(state, prefix):
+            legacy.upgrade(state, prefix)
+        for name, kind in parts.PARTS.items():
+            is_stored = any(key.startswith(f"{prefix}{name}.") for key in state)
+            setattr(self, name, kind().to(self._anchor.device) if is_stored else None)
         stored = state.get(prefix + "family_name")
         name = name_of(self.family) if stored is None else bytes(stored.tolist()).decode()
         if name != name_of(self.family):
             if name not in BUILT_IN:
-                kind = name.removeprefix("custom:")
+                own = name.removeprefix("custom:")
                 raise ValueError(
-                    f"This map's nodes are of your own family {kind}. Supply it, as in "
-                    f"SMLSOMTorch.load(path, family={kind}()) or ClusterMap({kind}())."
+                    f"This map's nodes are of your own family {own}. Supply it, as in "
+                    f"SMLSOMTorch.load(path, family={own}()) or ClusterMap({own}())."
                 )
             self.family = BUILT_IN[name]().to(self._anchor.device)
         super()._load_from_state_dict(state, prefix, *args)
@@ -298,19 +273,3 @@ def _pooled(joint: Tensor, clusters: Tensor, n_clusters: int) -> Tensor:
     peak = empty.scatter_reduce(1, cluster, joint.detach(), "amax")
     mass = torch.zeros_like(peak).scatter_add(1, cluster, (joint - peak.gather(1, cluster)).exp())
     return peak - peak.amax(1, keepdim=True) + mass.log()
-
-
-def upgrade_state(state: dict[str, Any], prefix: str) -> None:
-    """Rewrite a map's buffers from format 1, which held dense tables, to the present ones."""
-    membership, links = state.pop(prefix + "membership"), state.pop(prefix + "links")
-    is_empty = not membership.numel()
-    state[prefix + "clusters"] = links if is_empty else membership.argmax(1)
-    state[prefix + "leaders"] = links if is_empty else membership.argmax(0)
-    state[prefix + "edges"] = links if is_empty else links.triu().nonzero()
-    for name in (*_OPTIONAL, "projection.cosine"):
-        state[prefix + name] = membership.new_empty(0)
-
-
-def matches(scaled: Tensor, atoms: Tensor) -> Tensor:
-    """Tell, as (N, A), which standardised rows equal which atoms up to rounding."""
-    return ((scaled[:, None] - atoms).abs() <= 1e-5 * (1 + atoms.abs())).all(2)

@@ -15,6 +15,7 @@ from smlsom_torch.core.numerics import BLOCK, log_sum, rows_within
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families.cholesky import log_determinant
 from smlsom_torch.model.map import LEAD, ClusterMap
+from smlsom_torch.model.parts import NodeIndex
 from smlsom_torch.neighbours.index import Index
 from smlsom_torch.neighbours.products import keys_of, largest_along, lift
 
@@ -49,38 +50,35 @@ class Placer:
         # Only the shared covariance's scorer is as exact as the family's own score.
         tied = bool(family.shared_buffer_names)
         self._score = family.make_scorer()[0] if tied else family.score
-        width = max(family.count_temporaries(), model.atoms.numel())
-        self._height = rows_within(BLOCK, width, model.log_weights.device)
+        self._height = rows_within(BLOCK, family.count_temporaries(), model.log_weights.device)
         self._height = max(self._height, 128) if tied else self._height
         self._n_rivals = min(
             model.n_nodes, _TILE_RIVALS if model.n_nodes > model.n_clusters else _EXACT_RIVALS
         )
-        if model.cells.numel():
+        if model.index is not None:
             self._whitener = family.get_buffer("whitener")
             means = family.get_buffer("mean") @ self._whitener.T
             self._keys = keys_of(means, -2 * model.log_weights)
 
     def chunks(self, rows: Rows) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the standardised rows, their projection and their weights."""
-        if rows.source.sparse and not self.model.atoms.numel():
+        if rows.source.sparse:
             rows = replace(rows, keep_sparse=self.model.projection.takes_sparse())
         if rows.device.type == "cpu":
             # Each cell of an index costs a few calls a chunk. Otherwise, small chunks save memory.
-            rows = replace(rows, chunk_factor=4 if self.model.cells.numel() else 1 / 2)
+            rows = replace(rows, chunk_factor=1 / 2 if self.model.index is None else 4)
         for x, weights in rows:
             yield *self.model._embed(x), weights
 
-    def joints(self, scaled: Tensor, z: Tensor) -> Iterator[Tensor]:
-        """Yield the log joints of a chunk's rows with every node, a block at a time."""
-        parts = z.split(self._height)
-        originals = scaled.split(self._height) if self.model.atoms.numel() else parts
-        for original, part in zip(originals, parts, strict=True):
-            yield self.model._weigh(self._score(part), original)
+    def joints(self, z: Tensor) -> Iterator[Tensor]:
+        """Yield the log joints of projected rows with every node, a block at a time."""
+        for part in z.split(self._height):
+            yield self.model._weigh(self._score(part), part)
 
     def place(self, scaled: Tensor, z: Tensor) -> Placed:
         """Place one chunk."""
-        indexed = self.model.cells.numel() and len(z)
-        placed = self._by_index(z) if indexed else self._by_every_node(scaled, z)
+        index = self.model.index
+        placed = self._by_index(z, index) if index and len(z) else self._by_every_node(z)
         base = self.model._log_base(scaled, z)
         density = placed.density + base if self.details else placed.density
         return placed._replace(misfit=placed.misfit - base, density=density)
@@ -90,21 +88,23 @@ class Placer:
         return clusters[placed.node].masked_fill(self.is_noise(placed), -1)
 
     def is_noise(self, placed: Placed) -> Tensor:
-        fences = self.model.noise_fences
-        return placed.misfit > (fences[placed.node] if fences.numel() else torch.inf)
+        fence = self.model.fence
+        if fence is None or fence.noise is None:
+            return torch.zeros_like(placed.node, dtype=torch.bool)
+        return placed.misfit > fence.noise[placed.node]
 
-    def _by_every_node(self, scaled: Tensor, z: Tensor) -> Placed:
-        parts = [self._decide(joint) for joint in self.joints(scaled, z)]
+    def _by_every_node(self, z: Tensor) -> Placed:
+        parts = [self._decide(joint) for joint in self.joints(z)]
         return parts[0] if len(parts) == 1 else Placed(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _by_index(self, z: Tensor) -> Placed:
+    def _by_index(self, z: Tensor, stored: NodeIndex) -> Placed:
         """Accept the index's answer for rows well within a node's clearance, and score the rest."""
         model, whitened = self.model, z @ self._whitener.T
-        index = Index(model.cells, model.shortlists.long())
+        index = Index(stored.cells, stored.shortlists.long())
         lengths = squared_lengths(whitened)
 
         def needed(asked: Tensor, node: Tensor) -> Tensor:
-            return (lengths[asked] - model.clearance[node]) / 2 + model.log_weights[node]
+            return (lengths[asked] - stored.clearance[node]) / 2 + model.log_weights[node]
 
         closeness, node, doubtful = index.find(lift(whitened), self._keys, needed)
         squared = lengths - 2 * (closeness - model.log_weights[node])
@@ -112,48 +112,50 @@ class Placer:
         rivals = node[:, None].int().repeat(1, self._n_rivals)
         odds = pad(sure[:, None].half(), (0, self._n_rivals - 1))
         placed = Placed(node, misfit, model.log_weights[node] - misfit, sure, rivals, odds)
-        scored = self._by_every_node(z, z[doubtful])
+        if model.pins is not None:
+            doubtful = model.pins.match(z)[1].index_fill(0, doubtful, True).nonzero()[:, 0]
+        scored = self._by_every_node(z[doubtful])
         for whole, part in list(zip(placed, scored, strict=True))[: 6 if self.details else 2]:
             whole[doubtful] = part
         return placed
 
     def _decide(self, joint: Tensor) -> Placed:
         model, unset = self.model, joint[:0, 0]
-        is_tempered, is_joined = bool(model.temperature.numel()), model.n_nodes > model.n_clusters
+        confidence, is_joined = model.confidence, model.n_nodes > model.n_clusters
         best, rivals = largest_along(joint, self._n_rivals if self.details else 1)
         peak, node = best[:, :1], rivals[:, :1]
-        if self.details or (is_joined and not is_tempered):
+        if self.details or (is_joined and confidence is None):
             mass = self._masses(joint, peak)
             most, winner = largest_along(mass, 1)
-        if is_joined and not is_tempered:
+        if is_joined and confidence is None:
             node = joint.masked_fill(model.clusters != winner, -torch.inf).argmax(1, keepdim=True)
-        if model.fitted_clusters.numel():
+        if confidence is not None and confidence.fitted_clusters is not None:
             node = model._eligible(joint).argmax(1, keepdim=True)
         misfit = model.log_weights[node[:, 0]] - joint.gather(1, node)[:, 0]
         if not self.details:
             return Placed(node[:, 0], misfit, unset, unset, unset, unset)
         total, odds = mass.sum(1, keepdim=True), best - peak
-        if is_tempered:
-            density, most, odds = log_sum(joint), most * (1 + LEAD), odds / model.temperature
+        if confidence is not None:
+            density, most, odds = log_sum(joint), most * (1 + LEAD), odds / confidence.temperature
             total = total - mass.gather(1, model.clusters[node] if is_joined else node) + most
         else:
             density = (peak + total.log())[:, 0]
-        confidence = (most / total)[:, 0]
-        return Placed(node[:, 0], misfit, density, confidence, rivals.int(), odds.exp().half())
+        sure = (most / total)[:, 0]
+        return Placed(node[:, 0], misfit, density, sure, rivals.int(), odds.exp().half())
 
     def _masses(self, joint: Tensor, peak: Tensor) -> Tensor:
         """Return (N, K) posteriors up to a factor a row, given the (N, 1) highest log joints."""
-        model = self.model
-        if model.mean_offsets.numel():
-            scores = model._mean_scores(joint)
-            return _odds(scores - scores.amax(1, keepdim=True), model.mean_temperature)
-        odds = _odds(joint - peak, model.temperature)
+        model, confidence = self.model, self.model.confidence
+        if confidence is not None and confidence.mean_offsets is not None:
+            scores = model._mean_scores(joint, confidence.mean_offsets)
+            return _odds(scores - scores.amax(1, keepdim=True), confidence.mean_temperature)
+        odds = _odds(joint - peak, None if confidence is None else confidence.temperature)
         if model.n_nodes == model.n_clusters:
             return odds
         empty = odds.new_zeros(len(odds), model.n_clusters)
         return empty.scatter_add_(1, model.clusters.expand_as(odds), odds)
 
 
-def _odds(shortfalls: Tensor, temperature: Tensor) -> Tensor:
-    tempered = shortfalls.div_(temperature) if temperature.numel() else shortfalls
+def _odds(shortfalls: Tensor, temperature: Tensor | None) -> Tensor:
+    tempered = shortfalls if temperature is None else shortfalls.div_(temperature)
     return tempered.clamp_(min=-60).exp_()  # Smaller terms would be slow denormals.

@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+#: The most levels that a user looks at.
+MOST_LEVELS = 5
+
 
 def average_linkage(closeness: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Keep joining the two groups whose rows have the highest mean of the (M, M) ``closeness``.

@@ -104,7 +104,7 @@ def replay(
         seen[snapshot[:3]] = snapshot
 
     with full_precision(rows.device):
-        fit = fit_map(rows, settings, estimator._seed, observe=observe)
+        fit = fit_map(rows, settings, estimator._seed, observe=observe, known=estimator._known)
         if not np.isclose(fit.result.labelling.mdl, estimator.mdl_, rtol=1e-4):
             warnings.warn(
                 "The fit did not repeat, so the cycles shown are those of another run. Pass the "
@@ -128,18 +128,18 @@ def stage_kept(estimator: MapEstimator, history: list[Cycle]) -> range:
 
     The default search joins nodes along links, and may then start again with a mixture.
     """
-    settings, temperature = estimator._settings(), estimator.model_.temperature
+    settings, confidence = estimator._settings(), estimator.model_.confidence
     restarts = np.flatnonzero(np.diff([cycle["n_nodes"] for cycle in history]) >= 0) + 1
     has_stages = settings.method == "auto" and settings.merge and estimator._evidence is not None
     if not has_stages or not len(restarts):
         return range(len(history))
-    is_mixture = bool((host(temperature) == 1).all())  # It has none, or 1 after a recut.
+    is_mixture = confidence is None or host(confidence.temperature) == 1  # It is 1 after a recut.
     return range(restarts[0], len(history)) if is_mixture else range(restarts[0])
 
 
 def _cycle_kept(history: list[Cycle], stage: range, model: ClusterMap) -> int:
     """Find the cycle that the default search returned to, after trying others."""
-    size = model.n_clusters if model.temperature.numel() else model.n_nodes
+    size = model.n_nodes if model.confidence is None else model.n_clusters
     return min(stage, key=lambda i: (abs(history[i]["n_nodes"] - size), history[i]["mdl"]))
 
 

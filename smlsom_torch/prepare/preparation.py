@@ -10,7 +10,7 @@ from torch import Tensor
 
 from smlsom_torch.core.chunks import unit_length
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.model.map import matches
+from smlsom_torch.model.parts import are_same
 from smlsom_torch.model.projection import LIMIT, Projection
 from smlsom_torch.prepare import scaling
 from smlsom_torch.prepare.pca import Axes, principal_axes, sparse_axes
@@ -30,16 +30,16 @@ class Prepared:
         rows: What the trainer fits, in the projection's space.
         sample: A bounded sample in the input's space.
         noise: (d,) variances that blur the grid on which values were recorded.
-        atoms: (A, D) standardised rows that recur in blocks, and are left out of ``rows``.
-        atom_weights: (A,) the weight of each block.
+        blocks: (A, D) standardised rows that recur in blocks, and are left out of ``rows``.
+        block_weights: (A,) the weight of each block.
     """
 
     projection: Projection
     rows: Rows
     sample: Rows
     noise: Tensor | None = None
-    atoms: Tensor | None = None
-    atom_weights: Tensor | None = None
+    blocks: Tensor | None = None
+    block_weights: Tensor | None = None
 
 
 def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Generator) -> Prepared:
@@ -53,9 +53,10 @@ def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Gener
     pilot = _gather_pilot(sample, generator)
     pilot = unit_length(pilot) if settings.cosine else pilot
     center = pilot.median(0).values
-    if settings.method == "auto":
+    if settings.method == "auto" and settings.distance_threshold is None:
         return _prepare_sample(sample, pilot, center, settings, like)
-    # The published method sees the user's units, unless their squares would not fit the type.
+    # The published method and a stated distance go by the user's units, unless their squares
+    # would not fit the type.
     reach = (
         max(float((pilot - center).abs().max()), 0 if settings.cosine else rows.magnitude * 1e-7)
         or 1.0
@@ -67,7 +68,8 @@ def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Gener
     if settings.reduce:
         scaled = replace(sample, transform=projection.standardise)
         _add_basis(projection, principal_axes(scaled, settings.reduce))
-    return Prepared(projection, replace(rows, transform=projection).resident(), sample)
+    chosen = sample if settings.method == "auto" else rows
+    return Prepared(projection, replace(chosen, transform=projection).resident(), sample)
 
 
 def _projection(
@@ -115,13 +117,13 @@ def _prepare_sample(
     # Scaling small chunks on each pass spares a second copy of the sample.
     scaled = replace(sample, transform=projection.standardise, chunk_factor=1 / 4)
 
-    atoms = atom_weights = None
+    repeated = block_weights = None
     ordinary = ~_outliers(scaled, radius)
     if len(blocks):
-        atoms = projection.standardise(blocks.to(like.dtype).to(like.device))
-        hits = torch.cat([matches(x, atoms) for x, _ in scaled])
+        repeated = projection.standardise(blocks.to(like.dtype).to(like.device))
+        hits = torch.cat([are_same(x[:, None], repeated) for x, _ in scaled])
         weights = torch.cat([w for _, w in scaled])
-        atom_weights = scaled.add([weights @ hits.to(weights.dtype)])
+        block_weights = scaled.add([weights @ hits.to(weights.dtype)])
         ordinary &= ~hits.any(1).cpu()
     if sample.ranks.sum(ordinary.logical_not().sum()):
         sample = sample.subset(ordinary.nonzero()[:, 0])
@@ -133,7 +135,9 @@ def _prepare_sample(
     if projection.basis.numel():
         noise = noise @ projection.basis.square()
     z = torch.cat([projection.reduce(x) for x, _ in scaled])
-    return Prepared(projection, sample.over(z, sample.weights), sample, noise, atoms, atom_weights)
+    return Prepared(
+        projection, sample.over(z, sample.weights), sample, noise, repeated, block_weights
+    )
 
 
 def _outliers(scaled: Rows, radius: float) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 
 from smlsom_torch.core.chunks import fingerprints
 from smlsom_torch.core.numerics import to_host
+from smlsom_torch.data.known import Known
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.run import budget
 from smlsom_torch.run.progress import Progress, Snapshot
@@ -25,9 +26,10 @@ class Run:
         settings: Settings,
         seed: int,
         observe: Callable[[Snapshot], None] | None = None,
+        known: Known | None = None,
     ) -> None:
         ranks = rows.ranks
-        self.rows, self.settings = rows, settings
+        self.rows, self.settings, self.known = rows, settings, known
         self.generator = torch.Generator().manual_seed((seed + 0x9E3779B1 * ranks.rank) % 2**63)
         self.available = min(ranks.exchange(budget.bytes_available(rows.device)))
         self.progress = Progress(settings.verbose and not ranks.rank, observe)
@@ -37,7 +39,10 @@ class Run:
 
     def draw(self, size: int) -> Rows:
         """Sample about ``size`` rows, with weights whose mean is one."""
-        sample = self.rows.sample(size, self.generator).normalised()
+        # The tree draws nothing else, so with a fixed sample the seed cannot matter to it.
+        is_fixed = self.settings.merge and self.settings.n_init == 1
+        generator = torch.Generator().manual_seed(0) if is_fixed else self.generator
+        sample = self.rows.sample(size, generator).normalised()
         if self.settings.method != "auto":
             return sample
         # In an order of their own, the same rows give the same map however they were shuffled.

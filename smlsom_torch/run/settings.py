@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from smlsom_torch.families import Family
+
+GRANULARITIES = ("auto", "topics", "identities")
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,19 @@ class Settings:
     merge: bool = False
     least: int = 1
     most: int = 2**62
+    granularity: str = "auto"
+    distance_threshold: float | None = None
     cosine: bool = False
     min_cluster_size: int = 1
     noise: bool = False
     em_steps: int = 0
     n_init: int = 1
     verbose: bool = False
+
+    @property
+    def checksum(self) -> int:
+        """Tells arguments apart by a number that float32 holds exactly."""
+        return zlib.crc32(repr(replace(self, verbose=False)).encode()) % 2**24
 
     @property
     def support(self) -> str:

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from smlsom_torch.core.numerics import uploaded
+from smlsom_torch.core.numerics import to_host, uploaded
 from smlsom_torch.families import Family
+from smlsom_torch.model import ClusterMap
+from smlsom_torch.model.parts import Groups, Pins
 from smlsom_torch.model.projection import Projection
 from smlsom_torch.model.tree import cut_tree, prune_tree
 from smlsom_torch.run.progress import Snapshot
 from smlsom_torch.som.assignment import winners
 from smlsom_torch.som.state import Map, Outcome
-
-
-def snapshot_of(state: Map, projection: Projection, weighted: bool) -> Snapshot:
-    """Describe a map whose nodes compete with their weights or, as published, without."""
-
-    def nodes_of(x: Tensor) -> Tensor:
-        return winners(state.family, projection(x), state.log_weights if weighted else None)
-
-    links = partial(listed, state.links)
-    return Snapshot(len(state), int(state.links.sum()) // 2, float(state.mdl), links, nodes_of)
 
 
 @dataclass(frozen=True)
@@ -33,14 +26,12 @@ class Draft:
 
     Attributes:
         links: (E, 2).
-        levels: Other cluster counts worth a look.
+        levels, named: Other cluster counts worth a look, and the count for each granularity. They
+            may exceed the nodes, if the tree was grown over all rows.
         agreement: The share of close neighbours that share a cluster, to which confidence is
             calibrated. ``None`` if the nodes fit the rows, so that posteriors are exact.
-        gap, spreads: For a map of tight groups, the mean squared distance below which rows
-            belong together, and the (M,) variances within the nodes.
-        atoms: (A, D) standardised rows that recur in blocks. The last A nodes stand for them.
+        n_bonds, n_barriers: The first joins, which no cut undoes, and the last, which none makes.
         advice: Warnings for the user.
-        n_glimpsed: The clusters that the links suggested, even if a test has overruled them.
     """
 
     projection: Projection
@@ -50,12 +41,13 @@ class Draft:
     tree: np.ndarray
     n_clusters: int
     levels: tuple[int, ...] = ()
+    named: dict[str, int] = field(default_factory=dict)
     agreement: float | None = None
-    gap: float | None = None
-    spreads: Tensor | None = None
-    atoms: Tensor | None = None
+    groups: Groups | None = None
+    pins: Pins | None = None
+    n_bonds: int = 0
+    n_barriers: int = 0
     advice: tuple[str, ...] = ()
-    n_glimpsed: int = 0
 
     def __len__(self) -> int:
         return len(self.tree) + 1
@@ -67,30 +59,132 @@ class Draft:
         parts = state.family, outcome.log_weights, listed(state.links), outcome.tree
         return cls(projection, *parts, outcome.n_clusters, outcome.levels, advice=advice)
 
+    @classmethod
+    def of_model(cls, model: ClusterMap) -> Draft:
+        """Open a finished map for changes."""
+        return cls(
+            projection=model.projection,
+            family=model.family,
+            log_weights=model.log_weights,
+            links=to_host(model.edges).astype(np.int64),
+            tree=to_host(model.tree).astype(np.int64),
+            n_clusters=model.n_clusters,
+            levels=tuple(model.levels.tolist()),
+            agreement=None if model.confidence is None else 1.0,
+            groups=model.groups,
+            pins=model.pins,
+        )
+
+    def clusters(self) -> Tensor:
+        """Return the (M,) cluster of each node."""
+        return uploaded(cut_tree(self.tree, self.n_clusters), self.log_weights)
+
+    def best_nodes(self, z: Tensor) -> Tensor:
+        """Return the (N,) most probable nodes of projected rows, pins aside."""
+        log_weights = self.log_weights
+        if self.pins is not None:
+            log_weights = log_weights.index_fill(0, self.pins.nodes, -torch.inf)
+        return winners(self.family, z, log_weights)
+
     def bounded(self, least: int, most: int) -> Draft:
         """Move the cut to a level that the user allows: one worth a look, or else the nearest."""
+        most = min(most, len(self) - self.n_bonds)
         allowed = (k for k in (self.n_clusters, *self.levels) if least <= k <= most)
-        nearest = min(max(self.n_clusters, least), most, len(self))
+        nearest = max(min(max(self.n_clusters, least), most), self.n_barriers + 1)
         return replace(self, n_clusters=next(allowed, nearest))
 
     def keeping(self, keep: np.ndarray) -> Draft:
-        """Restrict the model to the nodes in an (M,) mask."""
-        nodes = uploaded(np.flatnonzero(keep), self.log_weights)
+        """Restrict the model to the nodes in an (M,) mask, which holds every pin."""
+        nodes, place = uploaded(np.flatnonzero(keep), self.log_weights), keep.cumsum() - 1
         parameters = {name: v[nodes] for name, v in self.family.get_node_parameters().items()}
+        groups, pins = self.groups, self.pins
 
         def left(level: int) -> int:
+            if level > len(self):
+                return level
             return len(np.unique(cut_tree(self.tree, level)[keep]))
 
         return replace(
             self,
             family=self.family.with_parameters(parameters),
             log_weights=self.log_weights[nodes].log_softmax(0),
-            links=(keep.cumsum() - 1)[self.links[keep[self.links].all(1)]],
+            links=place[self.links[keep[self.links].all(1)]],
             tree=prune_tree(self.tree, keep),
             n_clusters=left(self.n_clusters),
             levels=tuple(map(left, self.levels)),
-            spreads=None if self.spreads is None else self.spreads[nodes],
+            named={name: left(level) for name, level in self.named.items()},
+            groups=groups
+            and groups.replace(spreads=groups.spreads[nodes], tallies=groups.tallies[nodes]),
+            pins=pins and pins.replace(nodes=uploaded(place, nodes)[pins.nodes]),
+            n_bonds=len(nodes) - left(len(self) - self.n_bonds),
         )
+
+    def with_nodes(
+        self, beside: Tensor, log_weights: Tensor, parameters: dict[str, Tensor], n_apart: int = 0
+    ) -> Draft:
+        """Append A nodes, each of which joins the (A,) node ``beside`` it.
+
+        Args:
+            parameters: Those in which they differ from that node, which may be a new one before.
+            n_apart: The first so many start a cluster each, and the rest join at once.
+        """
+        size, new = len(self), len(self) + np.arange(len(beside))
+        # A new node beside another new one takes after the same old node.
+        like = torch.where(beside < size, beside, beside[(beside - size).clamp(min=0)])
+        extended = {
+            name: torch.cat([own, parameters[name].to(own) if name in parameters else own[like]])
+            for name, own in self.family.get_node_parameters().items()
+        }
+        joins, made = np.stack([to_host(beside), new], 1), size - self.n_clusters
+        groups, zeros = self.groups, torch.zeros_like(log_weights)
+
+        def raised(level: int) -> int:
+            return level + n_apart * (level >= self.n_clusters)
+
+        return replace(
+            self,
+            family=self.family.with_parameters(extended),
+            log_weights=torch.cat([self.log_weights, log_weights.to(self.log_weights)]).log_softmax(
+                0
+            ),
+            links=np.concatenate([self.links, joins[n_apart:]]),
+            tree=np.concatenate(
+                [joins[n_apart:], self.tree[:made], joins[:n_apart], self.tree[made:]]
+            ),
+            n_clusters=raised(self.n_clusters),
+            levels=tuple(map(raised, self.levels)),
+            named={name: raised(level) for name, level in self.named.items()},
+            groups=groups
+            and groups.replace(
+                spreads=torch.cat([groups.spreads, zeros]),
+                tallies=torch.cat([groups.tallies, zeros]),
+            ),
+            n_bonds=self.n_bonds + (len(beside) - n_apart) * bool(self.n_bonds),
+        )
+
+    def with_pins(
+        self, z: Tensor, beside: Tensor, log_weights: Tensor, n_apart: int = 0, lead: float = 1.0
+    ) -> Draft:
+        """Append nodes as :meth:`with_nodes` does, each for one (A, d) projected row alone."""
+        means = {"mean": z} if self.family.is_euclidean else {}
+        draft = self.with_nodes(beside, log_weights, means, n_apart)
+        nodes = torch.arange(len(self), len(draft), device=z.device)
+        buffers = {"points": z, "nodes": nodes, "leads": torch.full_like(z[:, 0], lead)}
+        if self.pins is not None:  # The later pin of one row comes first, and so wins.
+            buffers = {
+                name: torch.cat([v, self.pins.get_buffer(name)]) for name, v in buffers.items()
+            }
+        return replace(draft, pins=Pins(**buffers), n_bonds=self.n_bonds + len(z) - n_apart)
+
+
+def snapshot_of(state: Map, projection: Projection, weighted: bool) -> Snapshot:
+    """Describe a map whose nodes compete with their weights or, as published, without."""
+
+    def nodes_of(x: Tensor) -> Tensor:
+        return winners(state.family, projection(x), state.log_weights if weighted else None)
+
+    links = partial(listed, state.links)
+    return Snapshot(len(state), int(state.links.sum()) // 2, float(state.mdl), links, nodes_of)
 
 
 def listed(links: np.ndarray) -> np.ndarray:

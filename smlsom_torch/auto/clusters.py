@@ -1,0 +1,78 @@
+"""The heart of the default method: shrink a graph to a tree, choose a level, and sweep."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from smlsom_torch.auto import constants, levels, steering
+from smlsom_torch.auto.links import Graph
+from smlsom_torch.auto.shape import have_parts
+from smlsom_torch.auto.shrink import tree_of
+from smlsom_torch.auto.sweep import sweep
+from smlsom_torch.model.dendrogram import Dendrogram
+from smlsom_torch.run.settings import GRANULARITIES, Settings
+
+
+class Clusters(NamedTuple):
+    """A tree, the level that is the answer, and the nodes at its top.
+
+    Attributes:
+        offered, named: The counts worth a look, and the one for each granularity.
+        node, of_nodes: Each leaf's (U,) node after the sweeps, and each node's (M,) cluster.
+        are_distinct: Whether they lie further apart than pieces of one cloud would.
+        have_parts: Whether the rows clump in a way that those of a plain cloud do not.
+    """
+
+    tree: Dendrogram
+    measured: levels.Levels
+    n_clusters: int
+    offered: tuple[int, ...]
+    named: dict[str, int]
+    node: Tensor
+    of_nodes: Tensor
+    are_distinct: bool
+    have_parts: bool
+
+    @property
+    def are_small(self) -> bool:
+        """Whether a row has more links than companions, so that a sample would part those."""
+        return self.n_clusters * constants.NEIGHBOURS > len(self.node)
+
+
+def find_clusters(
+    graph: Graph, classes: Tensor | None, settings: Settings, whole: bool
+) -> Clusters:
+    """Cluster a graph's points, of which some may have known (U,) ``classes``.
+
+    Args:
+        whole: Whether the points are all the rows, so that a cut may be finer than the map.
+    """
+    n = len(graph.points)
+    tree, joins = tree_of(graph)
+    measured = levels.measure(graph, tree, joins)
+    named = {name: levels.choose(measured, name) for name in GRANULARITIES}
+    chosen = levels.choose(measured, settings.granularity, settings.least, settings.most)
+    are_distinct = levels.are_distinct(measured, chosen, graph.dimension)
+    coarse = max(1, min(chosen, n // constants.NEIGHBOURS))
+    has_parts = have_parts(graph.points, tree.cut(coarse), coarse)
+
+    if classes is not None:
+        chosen = steering.agreeing_level(tree, measured, classes, settings.granularity)
+        classes = steering.trusted(tree.cut(chosen), classes)
+        ceiling = float(joins.price[max(0, n - chosen - 1)])
+        tree, joins = steering.steered_tree(graph, classes, ceiling)
+        chosen = 1 + int((joins.price > ceiling).sum())
+        chosen, are_distinct = min(max(chosen, settings.least), settings.most, n), True
+
+    n_nodes = max(chosen, min(constants.NODES_A_ROOT * math.isqrt(n), n // 3))
+    if settings.covariance_type == "full":
+        n_nodes = max(chosen, min(n_nodes, n // (2 * graph.points.shape[1])))
+    n_nodes = min(n_nodes, settings.n_nodes or n)
+    node, is_fixed = tree.cut(n_nodes), None if classes is None else classes >= 0
+    of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(chosen, n_nodes)))
+    node = sweep(graph, node, of_nodes, is_fixed)
+    offered = tuple(levels.worth_a_look(measured, chosen, n if whole else n_nodes))
+    return Clusters(tree, measured, chosen, offered, named, node, of_nodes, are_distinct, has_parts)

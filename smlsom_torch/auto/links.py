@@ -1,0 +1,114 @@
+"""Link each row to its neighbours, in a metric that is learnt from them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from smlsom_torch.auto import constants
+from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.data.ranks import Ranks
+from smlsom_torch.neighbours.index import nearest
+
+#: The rows on which an average is estimated. More only cost time.
+PROBES = 2048
+#: The weight of a link that no row has made, and so the least that any has.
+FAINT = 1e-8
+
+
+class Links(NamedTuple):
+    """The (E,) two ends and weights of links."""
+
+    a: Tensor
+    b: Tensor
+    weight: Tensor
+
+    def at(self, index: Tensor) -> Links:
+        return Links(*(part.index_select(0, index) for part in self))
+
+    def summed(self, size: int) -> Links:
+        """Add up the links from the same ``a`` to the same ``b``, which is below ``size``."""
+        codes, place = (self.a * size + self.b).unique(return_inverse=True)
+        a = codes // size
+        return Links(a, codes - a * size, group_sum(self.weight, place, len(codes)))
+
+    def undirected(self, size: int) -> Links:
+        """List each linked pair once, and drop the links from a node to itself."""
+        a, b, weight = self.at((self.a != self.b).nonzero()[:, 0])
+        return Links(torch.minimum(a, b), torch.maximum(a, b), weight).summed(size)
+
+
+class Graph(NamedTuple):
+    """(N, d) points, their (N, k) neighbours with those links' weights, and their dimension."""
+
+    points: Tensor
+    found: Tensor
+    weights: Tensor
+    dimension: float
+
+    def links(self, node: Tensor | None = None) -> Links:
+        """Return the links between the points, or between their (N,) nodes."""
+        node = torch.arange(len(self.found), device=self.found.device) if node is None else node
+        ends = node[:, None].expand_as(self.found), node[self.found], self.weights
+        return Links(*(part.flatten() for part in ends))
+
+
+def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
+    """Return the (d, d) lower triangular whitener of the differences between close rows.
+
+    That is the covariance which the finest nodes share: variation, such as lighting, that every
+    class has.
+
+    Args:
+        z: (N, d) centred rows, in no particular order.
+        alike: (A, d) differences between rows that are known to be of one class.
+    """
+    n, d = z.shape
+    if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
+        return torch.eye(d, dtype=z.dtype, device=z.device)
+    # By distance alone, the short rows would be everyone's neighbours.
+    close = nearest(normalize(z), constants.CLOSE, PROBES, ranks).found
+    differences = (z[: len(close), None] - z[close]).flatten(0, 1)
+    # Known pairs count in full once they are as many as the columns.
+    scatter = differences.T @ differences / len(differences) + alike.T @ alike / max(len(alike), d)
+    covariance = scatter.cpu().double()
+    covariance *= d / covariance.trace()
+    # With hardly more rows than columns, whitening would make all rows equally far apart.
+    ridge = constants.RIDGE + (2 * d / n) ** 4
+    factor = torch.linalg.cholesky((covariance + ridge * torch.eye(d)) / (1 + ridge))
+    whitener = torch.linalg.solve_triangular(factor, torch.eye(d).double(), upper=False)
+    return ranks.agree(whitener.to(z.dtype).to(z.device))
+
+
+def directions(z: Tensor) -> Tensor:
+    """Scale centred rows to unit length, where there are many dimensions."""
+    return z if z.shape[1] <= constants.FLAT_DIMENSIONS else normalize(z)
+
+
+def link(points: Tensor, ranks: Ranks) -> Graph:
+    """Link each of at least two points to its nearest.
+
+    The link to the r-th has the weight exp(−FADING · (length² / spacing − 1)) / (r + 2). Its
+    spacing is the geometric mean of its two ends', each a mean squared distance to near points.
+    """
+    found, squared = nearest(points, min(constants.NEIGHBOURS, len(points) - 1), ranks=ranks)
+    squared = squared + 1e-7 * squared.mean() + 1e-30  # Shorter lengths are rounding error.
+    own = squared[:, : 2 * constants.CLOSE].mean(1).sqrt()
+    fading = constants.FADING * (squared / (own[:, None] * own[found]) - 1)
+    rank = torch.arange(1, found.shape[1] + 1, device=points.device)
+    weights = fading.clamp_(max=30).neg_().exp_() / (rank + 2) + FAINT
+    return Graph(points, found, weights, _dimension(squared, points.shape[1]))
+
+
+def _dimension(squared: Tensor, width: int) -> float:
+    """Estimate the intrinsic dimension d: squared distance grows as rank to the power 2 / d."""
+    first, last = constants.CLOSE, min(4 * constants.CLOSE, squared.shape[1])
+    if last <= first:
+        return float(width)
+    growth = (squared[:, last - 1 : last] / squared[:, first - 1 : last - 1]).log().mean(1)
+    steps = sum(math.log(last / rank) for rank in range(first, last)) / (last - first)
+    return 2 * steps / max(float(growth.median()), 1e-3)

@@ -1,0 +1,56 @@
+"""Known classes choose the level, and the tree is grown again so that it keeps them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from smlsom_torch.auto.levels import Levels, merits
+from smlsom_torch.auto.links import FAINT, PROBES, Graph, Links
+from smlsom_torch.auto.shrink import Forest, Joins, grow_tree
+from smlsom_torch.core.groups import Moments, renumbered
+from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.model.dendrogram import Dendrogram
+
+
+def agreeing_level(tree: Dendrogram, levels: Levels, classes: Tensor, granularity: str) -> int:
+    """Add to the merit the adjusted Rand index on the known rows, times the root of its evidence.
+
+    Args:
+        classes: (N,) the known class of each leaf, or −1.
+    """
+    known, size = (classes >= 0).nonzero()[: PROBES // 2, 0], len(classes)
+    a, b = known[torch.triu_indices(len(known), len(known), 1).to(known.device)]
+    is_same = (classes[a] == classes[b]).float()
+    pairs = group_sum(torch.stack([is_same, 1 - is_same], 1), tree.joined_at(a, b), size)
+    right, wrong = pairs.cumsum(0).flip(0).unbind(1)
+    same, different = right[0], wrong[0]
+    chance = same * (right + wrong) / max(len(a), 1)
+    agreement = (right - chance) / ((same + right + wrong) / 2 - chance).clamp(min=1e-6)
+    evidence = torch.minimum(same, different).sqrt()
+    return 1 + int((merits(levels, granularity) + evidence * agreement).argmax())
+
+
+def trusted(cluster: Tensor, classes: Tensor) -> Tensor:
+    """Forget the class of rows that are few in their (N,) cluster, and few of their class too.
+
+    Those are likely to be mistakes, which would take their neighbours along.
+    """
+    known, size = (classes >= 0).nonzero()[:, 0], len(classes)
+    cell, n_cells = renumbered(cluster[known] * size + classes[known])
+    count = group_sum(torch.ones_like(cell).float(), cell, n_cells)[cell]
+    is_few = torch.ones_like(known, dtype=torch.bool)
+    for group in (cluster[known], classes[known]):
+        most = count.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, count, "amax")
+        is_few &= 2 * count <= most[group]
+    return classes.index_fill(0, known[is_few], -1)
+
+
+def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrogram, Joins]:
+    """Grow a tree that joins each class by the price ``ceiling``, and two classes only last."""
+    forest = Forest(Moments.of_rows(graph.points), graph.dimension)
+    forest.classes, forest.ceiling = classes.clone(), ceiling
+    order = classes.argsort(stable=True)
+    chained = ((classes[order].diff() == 0) & (classes[order[1:]] >= 0)).nonzero()[:, 0]
+    chain = Links(order[chained], order[chained + 1], graph.weights.new_full(chained.shape, FAINT))
+    return grow_tree(forest, Links(*map(torch.cat, zip(graph.links(), chain, strict=True))))

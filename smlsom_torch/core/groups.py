@@ -1,0 +1,86 @@
+"""Arithmetic on groups of rows, which never holds a table of rows by groups."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from smlsom_torch.core.chunks import squared_lengths
+from smlsom_torch.core.numerics import blocks, group_sum
+
+
+class Moments(NamedTuple):
+    """Groups' (M,) weights, (M, d) means, and (M,) mean squared distances from those."""
+
+    count: Tensor  # type: ignore[assignment]
+    mean: Tensor
+    spread: Tensor
+
+    @classmethod
+    def of_rows(cls, rows: Tensor, weights: Tensor | None = None) -> Moments:
+        """Make each of (N, d) rows a group."""
+        zeros = rows.new_zeros(len(rows))
+        return cls(zeros + (1 if weights is None else weights), rows, zeros)
+
+    @classmethod
+    def of_sums(cls, sums: Tensor) -> Moments:
+        """Undo :meth:`sums`."""
+        count = sums[:, 0].clamp(min=1e-30)
+        mean = sums[:, 2:] / count[:, None]
+        return cls(sums[:, 0], mean, (sums[:, 1] / count - squared_lengths(mean)).clamp(min=0))
+
+    def sums(self) -> Tensor:
+        """Return (M, 2 + d) statistics, which add: weight, sum of squares, and sum of rows."""
+        squares = squared_lengths(self.mean) + self.spread
+        columns = [torch.ones_like(squares)[:, None], squares[:, None], self.mean]
+        return torch.cat(columns, 1).mul_(self.count[:, None])
+
+    def pooled(self, group: Tensor, size: int) -> Moments:
+        """Unite those of the same (M,) group."""
+        return Moments.of_sums(group_sum(self.sums(), group, size))
+
+    def at(self, index: Tensor) -> Moments:
+        return Moments(*(part[index] for part in self))
+
+
+def squared_distances(x: Tensor, i: Tensor, y: Tensor, j: Tensor) -> Tensor:
+    """Return the (E,) squared distances from each ``x[i]`` to its ``y[j]``."""
+    parts = blocks(4 * x.shape[1], i, j)
+    lengths = [x.index_select(0, p).sub_(y.index_select(0, q)).norm(dim=1) for p, q in parts]
+    return torch.cat(lengths).square_()
+
+
+def cheapest(price: Tensor, size: int, *owners: Tensor) -> Tensor:
+    """Mark the (E,) items that are the cheapest of each of their (E,) owners, all below ``size``.
+
+    Ties go in a fixed scrambled order. In their own order, a chain of them would yield one item.
+    """
+
+    def least(values: Tensor) -> list[Tensor]:
+        table = values.new_full((size,), torch.inf if values.is_floating_point() else 2**31 - 1)
+        for owner in owners:
+            table.scatter_reduce_(0, owner, values, "amin")
+        return [table.index_select(0, owner) == values for owner in owners]
+
+    # Few items are anyone's cheapest, so only those go on to have their ties broken.
+    wins = least(price)
+    tied = torch.stack(wins).any(0).nonzero()[:, 0]
+    is_mutual = torch.stack(wins).all(0)[tied]
+    owners = tuple(owner[tied] for owner in owners)
+    lot = (tied * 0x9E3779B1 % 2**30 + 2**30 * ~is_mutual).int()
+    return torch.zeros_like(wins[0]).scatter_(0, tied, torch.stack(least(lot)).all(0) & is_mutual)
+
+
+def roots_of(parent: Tensor) -> Tensor:
+    """Follow each item's (N,) parent, which is itself at a root, all the way."""
+    for _ in range(len(parent).bit_length()):
+        parent = parent[parent]
+    return parent
+
+
+def renumbered(group: Tensor) -> tuple[Tensor, int]:
+    """Close the gaps in the numbering of (N,) groups, and count them."""
+    used, group = group.unique(return_inverse=True)
+    return group, len(used)

@@ -1,0 +1,65 @@
+"""Levels finer than a map's nodes, from the tree over all the rows that it was fitted on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smlsom_torch.auto.leaves import Leaves, leaves_of
+from smlsom_torch.auto.links import Graph, directions, learn_metric, link
+from smlsom_torch.auto.nodes import Space, draft_of, with_pins_for_strays
+from smlsom_torch.auto.shrink import tree_of
+from smlsom_torch.core.groups import Moments
+from smlsom_torch.core.numerics import to_host, uploaded
+from smlsom_torch.data.rows import Rows
+from smlsom_torch.model.dendrogram import Dendrogram
+from smlsom_torch.model.projection import Projection
+from smlsom_torch.model.tree import cut_tree
+from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.som.draft import Draft
+
+
+class RowTree(NamedTuple):
+    """The tree over a fit's rows. A map keeps only its top, so it is grown again when needed."""
+
+    space: Space
+    leaves: Leaves
+    graph: Graph
+    tree: Dendrogram
+
+    @classmethod
+    def of(cls, rows: Rows, projection: Projection) -> RowTree:
+        keep_sparse = rows.source.sparse and projection.takes_sparse()
+        projected = replace(rows, transform=projection, keep_sparse=keep_sparse)
+        leaves = leaves_of(Prepared(projection, projected, rows), None)
+        centred = leaves.z - leaves.z.mean(0)
+        space = Space(projection, learn_metric(centred, centred[:0], rows.ranks))
+        graph = link(directions(centred @ space.whitener.T), rows.ranks)
+        return cls(space, leaves, graph, tree_of(graph)[0])
+
+    def parts(self, old: Draft, node: Tensor, size: int) -> Tensor:
+        """Return the leaves' parts, given the rows' (N,) nodes in the ``old`` map."""
+        return self.tree.parted(self._groups(old, node), size)
+
+    def draft(self, old: Draft, node: Tensor, size: int) -> Draft:
+        """Make a map with a cluster for each part, whose tree goes on as the old one does."""
+        z, part = self.leaves.z, self.parts(old, node, size)
+        group = to_host(part.new_zeros(size).scatter(0, part, self._groups(old, node)))
+        # Parts are numbered by group, so each joins the one before, or else its group's first.
+        later = np.flatnonzero(np.diff(group) == 0)
+        first = np.searchsorted(group, cut_tree(old.tree, len(old) - old.n_bonds))
+        joins = np.concatenate([np.stack([later, later + 1], 1), first[old.tree[old.n_bonds :]]])
+        nodes = Moments.of_rows(z @ self.space.whitener.T, self.leaves.weights).pooled(part, size)
+        draft = draft_of(self.space, nodes, len(z), self.graph.links(part), uploaded(joins, part))
+        close = self.graph.found[:, 0]
+        agreement = float((part[close] == part).float().mean())
+        draft = replace(draft, levels=old.levels, named=old.named, agreement=agreement)
+        return with_pins_for_strays(draft, z, part)
+
+    def _groups(self, old: Draft, node: Tensor) -> Tensor:
+        group = uploaded(cut_tree(old.tree, len(old) - old.n_bonds), node)[node]
+        return torch.zeros_like(self.tree.position).scatter(0, self.leaves.mine, group)
