@@ -16,7 +16,8 @@ _Rule = tuple[Callable[[Tensor], Tensor], str, str]
 _FINITE: _Rule = (
     lambda x: ~x.isfinite(),
     "non-finite",
-    "Drop or impute the rows that hold NaN or inf.",
+    "Drop or impute the rows that hold NaN or inf, or fit SMLSOMTorch with noise=True, which "
+    "labels them −1.",
 )
 _SUPPORTS: dict[str, _Rule] = {
     "counts": (
@@ -32,13 +33,13 @@ _SUPPORTS: dict[str, _Rule] = {
 }
 
 
-def check_values(source: Source, support: str) -> float:
+def check_values(source: Source, support: str, must_be_finite: bool = True) -> float:
     """Refuse values that are not finite or outside a family's support.
 
     Of sparse rows only the stored entries are read, as every support holds zero.
 
     Returns:
-        The largest magnitude among the values.
+        The largest magnitude among the values, which is infinite if they are let be so.
     """
     rule = _SUPPORTS.get(support)
     verdicts = []
@@ -54,6 +55,8 @@ def check_values(source: Source, support: str) -> float:
         verdicts = [verdict.cpu() for verdict in verdicts]
     below, above, is_outside = torch.stack(verdicts).amax(0).tolist()
     if not np.isfinite([below, above]).all():
+        if not must_be_finite:
+            return np.inf
         raise ValueError(_describe(source, _FINITE))
     if rule and is_outside:
         raise ValueError(_describe(source, rule))

@@ -18,7 +18,8 @@ from smlsom_torch.core.numerics import (
     rows_within,
     widest_float,
 )
-from smlsom_torch.data.checks import check_device, check_values, check_weights
+from smlsom_torch.data.broken import checked
+from smlsom_torch.data.checks import check_device, check_weights
 from smlsom_torch.data.inputs import open_matrix, open_source
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.shards import Shard, check_shards, conform
@@ -198,19 +199,27 @@ class Rows:
 
 
 @host_default_device()
-def read_rows(data: Any, weights: Any, support: str, device: Any, ranks: Ranks) -> Rows:
-    """Check the input of a fit on every rank, and settle its device, type and form."""
+def read_rows(
+    data: Any, weights: Any, support: str, device: Any, ranks: Ranks, *, noise: bool = False
+) -> Rows:
+    """Check the input of a fit on every rank, and settle its device, type and form.
+
+    Args:
+        noise: Let in rows that are not finite, without weight.
+    """
     with ranks.fail_together():
         device = None if device is None else check_device(device)
         ranks.work_on(device)
         is_named = device is not None
         source = open_source(data)
         try:
-            magnitude = check_values(source, support)
+            source, magnitude = checked(source, support, noise)
         finally:  # A stream has shown where its batches are, even if they were refused.
             device = device or source.home or torch.device("cpu")
             ranks.work_on(device)
         weights = check_weights(weights, source.shape[0])
+        if source.is_broken is not None:
+            weights = (~source.is_broken).double() * (1 if weights is None else weights)
         kinds = ranks.exchange(device.type if source.shape[0] else None)
         kind = next(filter(None, kinds), device.type)
         if not (is_named or source.shape[0]) and kind != device.type:
@@ -229,16 +238,17 @@ def read_rows(data: Any, weights: Any, support: str, device: Any, ranks: Ranks) 
         raise ValueError(f"X holds {magnitude:.3g}, too large to compute with. Rescale it.")
     alike = len({(shard.storage, shard.n_rows > 0) for shard in shards}) == 1
     rows = Rows(source, weights, device, dtype, ranks, magnitude=magnitude, stored_alike=alike)
+    if not rows.count and source.is_broken is not None:
+        raise ValueError("Every row of X that has a weight holds NaN or inf. Pass a finite one.")
     if not rows.count:
         raise ValueError("sample_weight is zero for every row. Give at least one a weight.")
     return rows
 
 
 @host_default_device()
-def read_queries(data: Any, support: str, like: Tensor) -> Rows:
+def read_queries(data: Any, support: str, like: Tensor, *, noise: bool = False) -> Rows:
     """Check rows that a fitted model, whose buffers are ``like`` this, is asked about."""
-    source = open_source(data)
-    check_values(source, support)
+    source, _ = checked(open_source(data), support, noise)
     if not source.shape[0]:
         raise ValueError(f"X is empty (shape={source.shape}). Pass at least one row.")
     return Rows(source, None, like.device, like.dtype)

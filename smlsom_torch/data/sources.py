@@ -31,6 +31,7 @@ class Source(ABC):
         sparse: Whether the rows are stored sparse, so that ``take`` returns them so.
         home: The device of tensor input; ``None`` for any other input.
         names: The column names of a data frame.
+        is_broken: (N,) on the host, the rows that held NaN or infinity. ``None`` if none did.
     """
 
     shape: tuple[int, int] = (0, 0)
@@ -38,6 +39,7 @@ class Source(ABC):
     sparse: bool = False
     home: torch.device | None = None
     names: list[str] | None = None
+    is_broken: Tensor | None = None
     #: The most elements of which a dense working copy may be made.
     copy_limit: int = 0
 
@@ -186,9 +188,9 @@ class Stream(Source):
         self._has_warned = False
 
     @classmethod
-    def of(cls, source: Source) -> Stream:
-        """Make a stream of one batch."""
-        stream = cls(lambda: iter([source]))
+    def of(cls, source: Source, batches: Callable[[], Iterator[Source]] | None = None) -> Stream:
+        """Make a stream like a source that has been read. By default that is its one batch."""
+        stream = cls(batches or (lambda: iter([source])))
         stream.shape, stream.precise, stream.sparse = source.shape, source.precise, source.sparse
         stream.home, stream.names, stream._measured = source.home, source.names, True
         return stream

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.core.numerics import full_precision, host_default_device
+from smlsom_torch.data.broken import filled
 from smlsom_torch.data.checks import check_columns, check_device, check_weights
 from smlsom_torch.data.known import Known
 from smlsom_torch.data.ranks import Ranks
@@ -131,7 +132,7 @@ class MapEstimator(Parameterised, ABC):
                 for joint in placer.joints(z):
                     table[start : start + len(joint)].copy_(model._log_posteriors(joint).exp_())
                     start += len(joint)
-            return deliver(table, rows.source.home)
+            return deliver(filled(table, rows.source, 0), rows.source.home)
 
     def score_samples(self, X: Any) -> Output:
         """Return the log density of each row of ``X``, as (N,). Outliers have the lowest.
@@ -146,7 +147,7 @@ class MapEstimator(Parameterised, ABC):
         with full_precision(rows.device):
             placer = Placer(self.model_, details=True)
             parts = [placer.place(scaled, z).density for scaled, z, _ in placer.chunks(rows)]
-            return deliver(torch.cat(parts), rows.source.home)
+            return deliver(filled(torch.cat(parts), rows.source, -torch.inf), rows.source.home)
 
     @host_default_device()
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -159,7 +160,10 @@ class MapEstimator(Parameterised, ABC):
             True
         """
         density = torch.as_tensor(self.score_samples(X)).cpu().double()
-        return float(np.average(density, weights=check_weights(sample_weight, len(density))))
+        weights, is_scored = check_weights(sample_weight, len(density)), density > -torch.inf
+        if weights is not None:
+            weights = weights[is_scored]
+        return float(np.average(density[is_scored], weights=weights))
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fitted estimator to a file, which is either replaced whole or left alone.
@@ -242,7 +246,9 @@ class MapEstimator(Parameterised, ABC):
         ranks = Ranks(self.distributed, self.device or getattr(X, "device", None))
         with ranks.fail_together():
             settings, seed = self._settings(), draw_seed(self.random_state)
-            rows = read_rows(X, sample_weight, settings.support, self.device, ranks)
+            rows = read_rows(
+                X, sample_weight, settings.support, self.device, ranks, noise=settings.noise
+            )
         return settings, rows, ranks.exchange(seed)[0]
 
     def _adopt(self, results: dict[str, Any], advice: list[str]) -> None:
@@ -266,9 +272,10 @@ class MapEstimator(Parameterised, ABC):
         names = list(getattr(self, "feature_names_in_", []))
         check_columns(rows.source, self.n_features_in_, names, type(self).__name__)
 
-    def _queries(self, X: Any) -> Rows:
+    def _queries(self, X: Any, may_be_noise: bool = True) -> Rows:
         model = self._fitted_model()
-        rows = read_queries(X, model.family.support, model.log_weights)
+        noise = may_be_noise and model.fence is not None and model.fence.noise is not None
+        rows = read_queries(X, model.family.support, model.log_weights, noise=noise)
         self._check_columns(rows)
         return rows
 
@@ -277,4 +284,4 @@ class MapEstimator(Parameterised, ABC):
         with full_precision(rows.device):
             placer = Placer(self.model_)
             parts = [placer.labels(placer.place(s, z), clusters) for s, z, _ in placer.chunks(rows)]
-            return deliver(torch.cat(parts), rows.source.home)
+            return deliver(filled(torch.cat(parts), rows.source, -1), rows.source.home)

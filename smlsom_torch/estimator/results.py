@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from smlsom_torch.core.chunks import scaled_rows
 from smlsom_torch.core.numerics import group_sum, summed_entries, widest_float
+from smlsom_torch.data.broken import filled
 from smlsom_torch.data.inputs import open_matrix
 from smlsom_torch.data.known import Known
 from smlsom_torch.data.rows import Rows
@@ -28,6 +29,8 @@ from smlsom_torch.som.draft import Draft
 Output = Any
 #: The exemplars of each cluster.
 N_EXEMPLARS = 5
+#: The marks of a row that was not finite. No other row's are like them.
+_NO_MARK = 1e15
 #: The attributes that not every fit sets, or that are worked out when they are first read.
 OCCASIONAL = ("feature_names_in_", "cluster_centers_", "exemplars_", "linkage_", "_row_tree")
 
@@ -116,16 +119,23 @@ class Evidence(NamedTuple):
 def describe(fit: Fit, rows: Rows, seed: int, known: Known | None = None) -> dict[str, Any]:
     """Return the attributes of a fit, in the form in which its rows came."""
     model, labelling, _, draft = fit.result
-    placed, noise, source, home = labelling.placed, labelling.noise, rows.source, rows.source.home
+    placed, source, home = labelling.placed, rows.source, rows.source.home
+    noise, misfit = filled(labelling.noise, source, True), filled(placed.misfit, source, torch.inf)
     weights = torch.empty(0) if rows.weights is None else (rows.weights / rows.total).float()
-    by_node = labelling.sizes, labelling.sums, labelling.squares
     evidence = Evidence(
-        *by_node, placed.rivals, placed.odds, weights, labelling.marks, labelling.axes
+        sizes=labelling.sizes,
+        sums=labelling.sums,
+        squares=labelling.squares,
+        rivals=placed.rivals,
+        odds=placed.odds,
+        weights=weights,
+        marks=filled(labelling.marks, source, _NO_MARK),
+        axes=labelling.axes,
     )
     results = {
         **at_level(model, evidence, placed.node, noise, placed.confidence, home),
         "node_labels_": deliver(placed.node, home),
-        "outlier_scores_": deliver(_outlier_scores(model, placed.misfit), home),
+        "outlier_scores_": deliver(_outlier_scores(model, misfit), home),
         "n_nodes_": model.n_nodes,
         "n_features_in_": source.shape[1],
         "mdl_": labelling.mdl,

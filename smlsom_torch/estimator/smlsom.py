@@ -41,7 +41,8 @@ class SMLSOMTorch(Steerable):
         metric: ``"euclidean"``, or ``"cosine"`` if only a row's direction counts.
         min_cluster_size: The fewest rows, or least weight, of a cluster. Smaller ones join
             others or, with ``noise=True``, become noise.
-        noise: Give the label −1 to rows that belong nowhere.
+        noise: Give the label −1 to rows that belong nowhere, and to those that hold NaN or
+            infinity, which are otherwise refused.
         family: The nodes' distribution: ``"gaussian"``; for counts, ``"multinomial"``,
             ``"poisson"``, ``"negative_binomial"`` or ``"zero_inflated_poisson"``; for zeros and
             ones, ``"bernoulli"``; or your own :class:`Family`.
@@ -169,16 +170,16 @@ class SMLSOMTorch(Steerable):
         """
         settings, rows, seed = self._read(X, sample_weight)
         with rows.computing():
-            given, is_warm = (
-                read_known(known, rows),
-                self.warm_start and self.__sklearn_is_fitted__(),
-            )
+            given = read_known(known, rows)
+            is_warm = self.warm_start and self.__sklearn_is_fitted__()
             previous = self._model_for(rows) if is_warm else None
             fit = fit_map(rows, settings, seed, previous, known=given)
             if is_warm and self._is_corrected:
                 fit = keep_corrections(fit, self._past(rows, settings), rows, settings, given)
             # With all its rows, a fit can later be cut finer than its map.
-            is_whole = settings.merge and rows.ranks.size == 1 and fit.sample.count == len(rows)
+            n_broken = 0 if rows.source.is_broken is None else int(rows.source.is_broken.sum())
+            has_sampled_all = fit.sample.count + n_broken == len(rows)
+            is_whole = settings.merge and rows.ranks.size == 1 and has_sampled_all
             memory = Replay.of_all(rows) if is_whole else Replay.of_sample(fit.sample, rows, seed)
             fitted = results.describe(fit, rows, seed, given)
             fitted.update(self._lasting(fit, fitted, settings, may_drift=True, keeps_ids=is_warm))

@@ -58,7 +58,8 @@ class Steerable(MapEstimator):
             with full_precision(model.tree.device):
                 tree = self._row_tree
                 parts = tree.parts(results.draft_of(self._fitted()), self._nodes(), size)
-                labels = parts[tree.leaves.mine].cpu()
+                labels = torch.full((len(self.labels_),), -1)
+                labels[self._leaf_rows()] = parts[tree.leaves.mine].cpu()
         else:
             clusters = torch.from_numpy(cut_tree(to_host(model.tree), size))
             if X is not None:
@@ -155,20 +156,27 @@ class Steerable(MapEstimator):
             raise NotFittedError(
                 "move_rows needs what version 0.2.0 did not save of a fit. Call fit or partial_fit."
             )
-        queries = self._queries(rows)
+        queries = self._queries(rows, may_be_noise=False)
         with full_precision(model.tree.device):
             return self._twin(corrections.moved(self._fitted(), queries.dense(), label))
 
     @cached_property
     def _row_tree(self) -> RowTree:
         with full_precision(self.model_.tree.device):
-            return RowTree.of(self._training_rows(), self.model_.projection)
+            rows = self._training_rows().subset(self._leaf_rows())
+            return RowTree.of(rows, self.model_.projection)
 
     def _training_rows(self) -> Rows:
         assert self._replay is not None
         like, source = self.model_.log_weights, open_matrix(self._replay.x)
         source.home, weights = home_of(self.labels_), self._replay.weights
+        source.is_broken = None if weights.all() else weights == 0
         return Rows(source, None if (weights == 1).all() else weights, like.device, like.dtype)
+
+    def _leaf_rows(self) -> Tensor:
+        """Return the positions of the training rows that the tree holds: those that were finite."""
+        assert self._replay is not None
+        return self._replay.weights.nonzero()[:, 0]
 
     def _finer(self, size: int) -> dict[str, Any]:
         """Return the attributes of a level that the map's own nodes are too few for."""
@@ -191,7 +199,7 @@ class Steerable(MapEstimator):
         return {"_coarsest": self._coarsest, "_named": dict(self._named), **vars(self)}
 
     def _nodes(self) -> Tensor:
-        return on_host(self.node_labels_).to(self.model_.tree.device)
+        return on_host(self.node_labels_)[self._leaf_rows()].to(self.model_.tree.device)
 
     def _has_finer_levels(self) -> bool:
         """Tell that the rows are at hand, and that nothing forbids parting those of one node."""
