@@ -3,12 +3,20 @@ import torch
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where to fit, such as cuda or mps")
+    parser.addoption("--device", default="cpu", help="where to fit: cpu, cuda, mps or sim")
 
 
 @pytest.fixture
 def device(request):
-    return torch.device(request.config.getoption("--device"))
+    """Where to fit. ``sim`` is the pretend accelerator of ``sim_device``."""
+    name = request.config.getoption("--device")
+    if name != "sim":
+        yield torch.device(name)
+        return
+    from sim_device import simulated_device
+
+    with simulated_device() as (simulated, _):
+        yield simulated
 
 
 @pytest.fixture
@@ -17,3 +25,23 @@ def device64(device):
     if device.type == "mps":
         pytest.skip("MPS has no float64")
     return device
+
+
+@pytest.fixture
+def real_device(device):
+    """The device, for tests that need autograd, a compiler or autocast on it."""
+    if device.type == "sim":
+        pytest.skip("the simulated device only holds and computes values")
+    return device
+
+
+@pytest.fixture
+def fit(device):
+    """Fit a seeded estimator on the device."""
+    from smlsom_torch import SMLSOMTorch
+
+    def fit(x, *, known=None, sample_weight=None, **arguments):
+        model = SMLSOMTorch(**{"device": device, "random_state": 0, **arguments})
+        return model.fit(x, sample_weight=sample_weight, known=known)
+
+    return fit

@@ -1,5 +1,6 @@
 """Seeded data with known clusters, and a way to run code in a process of its own."""
 
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -24,6 +25,17 @@ def host(values):
 
 def ari(a, b):
     return adjusted_rand_score(host(a), host(b))
+
+
+def ids_of(model, x):
+    """Return the lasting id of each row's cluster, and −1 for noise."""
+    return np.append(host(model.cluster_ids_), -1)[host(model.predict(x))]
+
+
+def reopened(model, folder):
+    """Return an estimator, and its twins from a file and from a pickle."""
+    model.save(folder / "model.pt")
+    return [model, type(model).load(folder / "model.pt"), pickle.loads(pickle.dumps(model))]
 
 
 def blobs(sizes=(150,) * 4, d=8, gap=14.0, seed=0):
@@ -54,6 +66,15 @@ def tight_groups(sizes, d=48, seed=0):
     y = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     x = rng.normal(size=(len(sizes), d))[y] + 0.25 * rng.normal(size=(len(y), d))
     return x.astype(np.float32), y
+
+
+def nested(broad=3, narrow=3, each=50, d=32, seed=0):
+    """Clusters inside clusters, both clear. Return the rows, and their broad and narrow classes."""
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(np.arange(broad * narrow).repeat(each))
+    centers = 6 * rng.normal(size=(broad, d)).repeat(narrow, 0)
+    centers += 2 * rng.normal(size=centers.shape)
+    return (centers[y] + rng.normal(size=(len(y), d))).astype(np.float32), y // narrow, y
 
 
 def topics(sizes, d=96, apart=0.35, themed=0.25, seed=0):
