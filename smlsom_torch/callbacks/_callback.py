@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Mapping
-from numbers import Integral
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,11 +15,14 @@ from torch.nn.functional import normalize
 from smlsom_torch.callbacks._checks import (
     as_indices,
     check_batch,
+    check_counts,
     count_non_finite,
     warn_of_repeats,
 )
+from smlsom_torch.callbacks._epoch import describe, fit_sample
 from smlsom_torch.callbacks._ids import Predecessor
-from smlsom_torch.callbacks._layout import Layout, silhouette
+from smlsom_torch.callbacks._known import KnownRows, check_alike
+from smlsom_torch.callbacks._layout import Layout
 from smlsom_torch.callbacks._loss import Prototypes
 from smlsom_torch.callbacks._record import Clustering, look_up, with_noise
 from smlsom_torch.callbacks._reservoir import Reservoir, Sample
@@ -45,6 +48,8 @@ class ClusterCallback:
             ``SMLSOMTorch(random_state=0)``.
         every_n_epochs: Cluster at the end of every n-th epoch.
         max_samples: The most rows that are held and clustered.
+        known: Classes that steer every clustering: a label for each row of the dataset, with −1,
+            ``None`` or NaN where it is unknown, or a dictionary from index to label.
 
     Attributes:
         last: The latest :class:`Clustering`, or ``None`` before the first.
@@ -60,26 +65,30 @@ class ClusterCallback:
     _no_rows_advice = "Call collect with each batch's embeddings"
     #: Where this rank's embeddings were last seen.
     _device: torch.device | None = None
+    _known: KnownRows | None = None
 
     def __init__(
         self,
         clusterer: SMLSOMTorch | None = None,
         every_n_epochs: int = 1,
         max_samples: int = 200_000,
+        *,
+        known: Any = None,
     ) -> None:
         if not isinstance(clusterer, SMLSOMTorch | None):
             raise TypeError(f"clusterer must be an SMLSOMTorch or None, not {clusterer!r}.")
-        for name, value in (("every_n_epochs", every_n_epochs), ("max_samples", max_samples)):
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-                raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+        check_counts(every_n_epochs=every_n_epochs, max_samples=max_samples)
+        self._known = KnownRows.of(known)
         template = SMLSOMTorch(random_state=0) if clusterer is None else clusterer
         self._template = _unfitted(template).set_params(
             warm_start=True, random_state=draw_seed(copy.deepcopy(template.random_state))
         )
         if type(template).fit is SMLSOMTorch.fit:  # A fit of the user's own may take other values.
-            self._template._settings()  # Refuse a bad argument now, not after an epoch of training.
+            settings = self._template._settings()  # Refuse bad ones before an epoch is spent.
+            if self._known is not None:
+                self._known.check_suits(settings)
         self._every_n_epochs = int(every_n_epochs)
-        self._reservoir = Reservoir(int(max_samples))
+        self._reservoir = self._new_reservoir(int(max_samples))
         self._epoch = 0
         self._next_id = 0
         self._adopt(None, None, None)
@@ -123,6 +132,8 @@ class ClusterCallback:
             300
         """
         indices = check_batch(embeddings, indices)
+        if indices is None and self._known is not None:
+            raise ValueError("known names rows by their dataset index. Pass indices to collect.")
         self._device = embeddings.device
         if not (self._is_due() and len(embeddings)):
             return
@@ -153,6 +164,7 @@ class ClusterCallback:
             return None
         ranks = Ranks(self._template.distributed, self._template.device or self._device)
         with torch.inference_mode(False), host_default_device():
+            check_alike(self._known, ranks)
             sample = self._take_reservoir().share(ranks, self._device)
         if sample is None:
             cause = f"no rows were collected. {self._no_rows_advice}"
@@ -201,13 +213,13 @@ class ClusterCallback:
         indices = check_batch(embeddings, indices)
         # Only tensors may tell of the clustering here. A compiler would fix any number that it
         # read, such as K, and compile again whenever that changed.
-        known, device = self._prototypes.get(_HOST), embeddings.device
-        if known is not None and embeddings.shape[1] != len(known.origin):
+        last, device = self._prototypes.get(_HOST), embeddings.device
+        if last is not None and embeddings.shape[1] != len(last.origin):
             raise ValueError(
                 f"embeddings has {embeddings.shape[1]} columns, but the last clustering had "
-                f"{len(known.origin)}. Pass the output of the layer that is collected."
+                f"{len(last.origin)}. Pass the output of the layer that is collected."
             )
-        if known is None or len(known.shares) < 2 or not len(embeddings):
+        if last is None or len(last.shares) < 2 or not len(embeddings):
             return embeddings[:0].float().sum()  # A zero that backward accepts.
         if indices is not None:
             indices = copy_to(indices, device)
@@ -314,9 +326,12 @@ class ClusterCallback:
     def _is_due(self) -> bool:
         return (self._epoch + 1) % self._every_n_epochs == 0
 
+    def _new_reservoir(self, capacity: int, expected: int = 0) -> Reservoir:
+        return Reservoir(capacity, expected, None if self._known is None else self._known.indices)
+
     def _take_reservoir(self) -> Reservoir:
         taken = self._reservoir
-        self._reservoir = Reservoir(taken.capacity, expected=taken.n_seen or taken.expected)
+        self._reservoir = self._new_reservoir(taken.capacity, taken.n_seen or taken.expected)
         return taken
 
     def _adopt(
@@ -343,35 +358,20 @@ class ClusterCallback:
         return estimator
 
     def _refit(self, sample: Sample, epoch: int, ranks: Ranks) -> None:
-        rows, indices = sample.rows, sample.indices
         if self._compares_directions:
-            normalize(rows, out=rows)
-        fit = self._estimator().fit(rows)
-        n_clusters, centers = fit.n_clusters_, fit.cluster_centers_.to(rows.dtype)
-        clusters = ranks.concatenate(fit.labels_.cpu())
-        sizes = clusters[clusters >= 0].bincount(minlength=n_clusters)
-        layout = Layout.of(rows, fit.labels_, centers, sizes, ranks)
-        ids, agreement = self._next_id + torch.arange(n_clusters), None
+            normalize(sample.rows, out=sample.rows)
+        before = None
         if self.last is not None and self._layout is not None:
             before = Predecessor(self.last, self._layout, self._estimator())
-            ids, agreement = before.pass_ids(sample, clusters, layout, self._next_id, ranks)
-        if indices is not None:
-            indices, order = indices.sort()
-            clusters = clusters[order]
-        last = Clustering(
-            labels=with_noise(ids)[clusters],
-            indices=indices,
-            n_clusters=n_clusters,
-            ids=ids,
-            sizes=dict(sorted(zip(ids.tolist(), sizes.tolist(), strict=True))),
-            mdl=float(fit.mdl_),
-            agreement=agreement,
-            epoch=epoch,
-            silhouette=silhouette(rows, fit.labels_, centers, ranks),
+        fit = fit_sample(self._estimator(), sample, self._known)
+        last, layout = describe(
+            fit, sample, before, epoch=epoch, next_id=self._next_id, ranks=ranks
         )
-        self._next_id += int((ids >= self._next_id).sum())
+        if self._known is not None:
+            last = replace(last, known_ids=self._known.ids_of(fit.known_clusters_, last.ids))
+        self._next_id += int((last.ids >= self._next_id).sum())
         self._adopt(last, fit.model_, layout)
-        self._prototypes_on(rows.device)  # Now, so that no training step waits for the upload.
+        self._prototypes_on(sample.rows.device)  # Now, so that no step waits for the upload.
 
 
 def _unfitted(clusterer: SMLSOMTorch) -> SMLSOMTorch:

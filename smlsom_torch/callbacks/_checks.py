@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,13 @@ def count_non_finite(rows: Tensor) -> Tensor:
     """Count the rows that hold NaN or inf."""
     extremes = torch.stack(rows.aminmax(dim=1))  # They show both, and need no copy of the rows.
     return extremes.isfinite().all(0).logical_not().sum()
+
+
+def check_counts(**counts: Any) -> None:
+    """Refuse an argument that is not a positive integer."""
+    for name, value in counts.items():
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+            raise ValueError(f"{name} must be a positive integer, not {value!r}.")
 
 
 def warn_of_repeats(sample: Sample, capacity: int) -> None:

@@ -40,8 +40,14 @@ class FrameworkCallback(ClusterCallback):
         indices: str | int | None,
         pool: Pool | None,
         name: str,
+        known: Any,
     ) -> None:
-        super().__init__(clusterer, every_n_epochs, max_samples)
+        super().__init__(clusterer, every_n_epochs, max_samples, known=known)
+        if self._known is not None and indices is None:
+            raise ValueError(
+                "known names rows by their dataset index. Say where a batch holds those with "
+                "indices=."
+            )
         self._indices, self._pool, self._name = indices, pool, name
         self._in_epoch = self._is_remainder = False
 

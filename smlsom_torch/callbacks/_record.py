@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +30,8 @@ class Clustering:
         silhouette: How distinct the clusters are, from −1 to 1, whatever the scale: the mean of
             (b − a) / max(a, b), where a is a row's distance to its own centre and b that to
             the nearest other. It is 0 for one cluster, and ``None`` if saved by version 0.1.
+        known_ids: The id of each known class that has a row in the sample, or ``None`` if the
+            callback was given no ``known``.
 
     Example:
         >>> from smlsom_torch.callbacks import ClusterCallback
@@ -48,6 +51,7 @@ class Clustering:
     agreement: float | None
     epoch: int
     silhouette: float | None = None
+    known_ids: dict[Any, int] | None = None
 
 
 def columns_of(clustering: Clustering) -> Tensor:

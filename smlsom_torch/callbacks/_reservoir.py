@@ -2,7 +2,8 @@
 
 Each row has a tag: its dataset index, or else its place in the epoch. The sample is the rows
 whose tags hash lowest. So a repeated index counts once, ranks agree on a joint sample, the
-same indices are sampled every epoch, and no random generator is involved.
+same indices are sampled every epoch, and no random generator is involved. Favoured indices, those
+of known rows, come before all others.
 """
 
 from __future__ import annotations
@@ -12,11 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch.core.numerics import largest
+from smlsom_torch.core.numerics import copy_to, largest
 from smlsom_torch.data.ranks import Ranks
 
 #: The key of a slot whose row was superseded. It sorts last, so the slot is reused first.
 _VACANT = torch.iinfo(torch.int64).max
+#: The key of the first favoured index. The others count up from it.
+_FOREMOST = torch.iinfo(torch.int64).min
 
 
 class _Slots(NamedTuple):
@@ -35,11 +38,13 @@ class Sample(NamedTuple):
         rows: (n, D) this rank's share.
         indices: (N,) dataset indices of all shares in rank order, on the host, if known.
         n_offered: The rows that all ranks collected, repeats included.
+        own_indices: (n,) those of ``indices`` that are this rank's.
     """
 
     rows: Tensor
     indices: Tensor | None
     n_offered: int
+    own_indices: Tensor | None
 
 
 class Reservoir:
@@ -47,15 +52,19 @@ class Reservoir:
 
     Args:
         expected: A guess at the number of rows to come, which spares growing the buffer.
+        favoured: Indices that are kept whenever they come. They fill half the sample at most.
     """
 
-    def __init__(self, capacity: int, expected: int = 0) -> None:
+    def __init__(self, capacity: int, expected: int = 0, favoured: Tensor | None = None) -> None:
         self.capacity = capacity
         self.expected = expected
         self.n_seen = 0
         self.width = 0
         self.indexed = False
         self._slots: _Slots | None = None
+        self._favoured = None
+        if favoured is not None and capacity > 1:
+            self._favoured = favoured[_hash(favoured).argsort()[: capacity // 2]].sort().values
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the unused part of the buffer, which is uninitialised memory."""
@@ -65,7 +74,8 @@ class Reservoir:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         parts = state.pop("_parts")
-        vars(self).update({"expected": 0, **state, "_slots": _join(parts) if parts else None})
+        younger = {"expected": 0, "_favoured": None}
+        vars(self).update({**younger, **state, "_slots": _join(parts) if parts else None})
 
     def add(self, rows: Tensor, indices: Tensor | None) -> None:
         """Copy in (B, D) rows and their (B,) indices, which share a device."""
@@ -79,7 +89,7 @@ class Reservoir:
         self.width, self.indexed = rows.shape[1], indices is not None
         if indices is None:
             indices = torch.arange(self.n_seen, self.n_seen + len(rows), device=rows.device)
-        batch = _Slots(rows, indices, _hash(indices))
+        batch = _Slots(rows, indices, self._keys(indices))
         room = max(self.capacity - self.n_seen, 0)
         held = self._reserve(min(self.n_seen + len(rows), self.capacity), batch)
         if room:
@@ -111,7 +121,7 @@ class Reservoir:
         width, indexed = forms.pop()
         rows, tags, live = self._contents(width, device)
         gathered = ranks.gather(tags[live])
-        keys = _hash(torch.cat(gathered))
+        keys = self._keys(torch.cat(gathered))
         if indexed:
             keys = _vacate_repeats(keys)
         chosen = torch.zeros_like(keys, dtype=torch.bool)
@@ -119,9 +129,20 @@ class Reservoir:
         chosen &= keys != _VACANT
         masks = chosen.split([len(part) for part in gathered])
         places = [_ascending(part, mask) for part, mask in zip(gathered, masks, strict=True)]
-        indices = torch.cat([part[place] for part, place in zip(gathered, places, strict=True)])
+        shares = [part[place] for part, place in zip(gathered, places, strict=True)]
         rows = _select_in_place(rows, live[places[ranks.rank]])
-        return Sample(rows, indices if indexed else None, sum(report[0] for report in reports))
+        n_offered = sum(report[0] for report in reports)
+        if not indexed:
+            return Sample(rows, None, n_offered, None)
+        return Sample(rows, torch.cat(shares), n_offered, shares[ranks.rank])
+
+    def _keys(self, tags: Tensor) -> Tensor:
+        """Return a key for each tag. The sample is the rows of the lowest."""
+        if self._favoured is None:
+            return _hash(tags)
+        favoured = self._favoured = copy_to(self._favoured, tags.device)
+        place = torch.searchsorted(favoured, tags.contiguous()).clamp_(max=len(favoured) - 1)
+        return torch.where(favoured[place] == tags, _FOREMOST + place, _hash(tags))
 
     def _contents(self, width: int, device: torch.device | None) -> tuple[Tensor, Tensor, Tensor]:
         """Return the rows held and, on the host, their tags and the places that are not vacant."""

@@ -17,7 +17,7 @@ from smlsom_torch.data.checks import check_device
 from smlsom_torch.estimator import SMLSOMTorch
 from smlsom_torch.model import ClusterMap
 
-VERSION = 3
+VERSION = 4
 
 
 def check_state(state: Mapping[str, Any]) -> None:

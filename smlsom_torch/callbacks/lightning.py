@@ -36,6 +36,7 @@ class LightningClusterCallback(FrameworkCallback, Callback):
         indices: The key or position, in a batch, of the rows' dataset indices.
         pool: ``pool(output, batch)`` makes (B, D) embeddings of any other output.
         name: The prefix of the logged metrics. It tells several callbacks apart.
+        known: Classes of some rows, as for :class:`ClusterCallback`. It needs ``indices``.
 
     Example:
         >>> from lightning import LightningModule, Trainer
@@ -77,10 +78,19 @@ class LightningClusterCallback(FrameworkCallback, Callback):
         indices: str | int | None = None,
         pool: Pool | None = None,
         name: str = "clusters",
+        known: Any = None,
     ) -> None:
         if (module is None) == (output is None):
             raise ValueError("Say where the embeddings are with one of module= and output=.")
-        super().__init__(clusterer, every_n_epochs, max_samples, indices, pool, name)
+        super().__init__(
+            clusterer,
+            every_n_epochs,
+            max_samples,
+            indices=indices,
+            pool=pool,
+            name=name,
+            known=known,
+        )
         self._module, self._output = module, output
         self._metrics: dict[str, float] = {}
 

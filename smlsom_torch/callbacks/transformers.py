@@ -49,6 +49,7 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
             default its sentence embedding or else its first tensor is taken, and tokens are
             averaged under the attention mask.
         name: The prefix of the logged metrics. It tells several callbacks apart.
+        known: Classes of some rows, as for :class:`ClusterCallback`. It needs ``indices``.
 
     Example:
         >>> import tempfile
@@ -84,6 +85,7 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
         indices: str | None = None,
         pool: Pool | None = None,
         name: str = "clusters",
+        known: Any = None,
     ) -> None:
         if not isinstance(trainer, Trainer):
             raise TypeError(
@@ -95,7 +97,15 @@ class TrainerClusterCallback(FrameworkCallback, TrainerCallback):
                 "Say where the embeddings are with module=, a name from the model's "
                 "named_modules()."
             )
-        super().__init__(clusterer, every_n_epochs, max_samples, indices, pool or _mean_token, name)
+        super().__init__(
+            clusterer,
+            every_n_epochs,
+            max_samples,
+            indices=indices,
+            pool=pool or _mean_token,
+            name=name,
+            known=known,
+        )
         self._trainer, self._module = trainer, module or ""
         self._state_key = f"smlsom_torch/{name}"
         if trains_sentences(trainer):

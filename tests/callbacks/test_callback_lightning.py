@@ -98,6 +98,16 @@ def test_a_resumed_run_keeps_the_ids(when, step, stream, tmp_path):
     assert torch.equal(resumed.last.labels, first.last.labels)
 
 
+def test_known_rows_steer_a_run_and_its_resumption(tmp_path):
+    options = {"module": "encoder", "indices": 1, "known": {0: "pet", 1: "pet", 2: "car"}}
+    first, resumed = (LightningClusterCallback(**options) for _ in range(2))
+    fit([first, ModelCheckpoint(tmp_path, "{epoch}")], 1)
+    fit([resumed], 2, checkpoint=tmp_path / "epoch=0.ckpt")
+    ids = first.last.known_ids
+    assert (resumed.last.epoch, resumed.last.known_ids) == (1, ids)
+    assert resumed.last.labels.tolist() == [ids["pet"], ids["pet"], ids["car"]] * 101
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -105,6 +115,7 @@ def test_a_resumed_run_keeps_the_ids(when, step, stream, tmp_path):
         ({"module": "trunk"}, "not a submodule of Autoencoder"),
         ({"output": "embeddings"}, "returned no 'embeddings'"),
         ({"output": "z", "indices": "index"}, "not in the batch"),
+        ({"output": "z", "known": {0: "pet"}}, "indices="),
     ],
 )
 def test_a_wrong_source_is_named(arguments, message):

@@ -116,7 +116,7 @@ def test_the_sample_is_bounded_and_free_of_order_and_repeats(capacity, batch_siz
             assert len(reservoir._slots.rows) <= capacity
         return reservoir.share(Ranks())
 
-    rows, indices, _ = sample(noise(400).argsort() % 150, batch_size)
+    rows, indices, *_ = sample(noise(400).argsort() % 150, batch_size)
     assert len(indices) == min(capacity, 150)
     assert torch.equal(rows[:, 0].long(), indices)
     assert torch.equal(indices, sample(torch.arange(150), 150).indices)

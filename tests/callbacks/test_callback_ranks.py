@@ -95,6 +95,12 @@ def run_loop(rank):
     epoch("unlike widths", x[:, : 8 + rank])
     epoch("split by class", x[(everything % 3 == 0) == bool(rank)] + 50)
     epoch("one empty, no indices", *([] if rank else [x]))
+    clusterer, known = SMLSOMTorch(distributed=True), {0: "pet", 3: "pet", 298: "pet", 299: "car"}
+    callback = ClusterCallback(clusterer, max_samples=120, known=known)
+    epoch("known", x[mine], mine)
+    epoch("known, one empty", *([x, everything] if rank else []))
+    callback = ClusterCallback(clusterer, known=known if rank else None)
+    epoch("unlike known", x[mine], mine)
     alone = ClusterCallback(max_samples=240)
     alone.collect(x, everything)
     return {**results, "alone": summary(alone.end_epoch())}
@@ -165,10 +171,24 @@ def test_ids_last_over_uneven_shards(by_rank, case):
 
 @pytest.mark.parametrize(
     ("case", "cause"),
-    [("one diverged", "NaN"), ("both empty", "no rows"), ("unlike widths", "ranks differ")],
+    [
+        ("one diverged", "NaN"),
+        ("both empty", "no rows"),
+        ("unlike widths", "ranks differ"),
+        ("unlike known", "differ in known"),
+    ],
 )
 def test_trouble_is_named_and_hangs_nobody(by_rank, case, cause):
     assert all(cause in results[case] for results in by_rank)
+
+
+@pytest.mark.parametrize("case", ["known", "known, one empty"])
+def test_known_rows_steer_all_ranks_whichever_holds_them(by_rank, case):
+    result = by_rank[0][case]
+    ids = [result["known_ids"][name] for name in ("pet", "pet", "car")]
+    assert {0, 3, 298, 299} <= set(result["indices"])
+    assert result["labels"] == [ids[index % 3] for index in result["indices"]]
+    assert result["n_clusters"] == 2
 
 
 def test_the_trainer_counts_the_padded_row_once_and_resumes(by_rank):

@@ -110,6 +110,19 @@ def test_a_resumed_run_keeps_the_ids(saving, step, restore, tmp_path):
     assert torch.equal(resumed.last.labels, first.last.labels)
 
 
+def test_known_rows_steer_a_run_and_its_resumption(tmp_path):
+    known, lasts = ["pet", "pet", "car"] * 3 + [None] * (N_ROWS - 9), []
+    for epochs, checkpoint in ((1, None), (2, True)):
+        trainer = make_trainer(tmp_path, save_strategy="epoch", num_train_epochs=epochs)
+        callback = TrainerClusterCallback(trainer, module="bert", indices="index", known=known)
+        trainer.add_callback(callback)
+        trainer.train(resume_from_checkpoint=checkpoint)
+        lasts.append(callback.last)
+    ids = lasts[0].known_ids
+    assert (lasts[1].epoch, lasts[1].known_ids) == (1, ids)
+    assert lasts[1].labels.tolist() == [ids["pet"], ids["pet"], ids["car"]] * (N_ROWS // 3)
+
+
 def test_padding_is_left_out_of_the_mean():
     hidden = torch.tensor([[[1.0], [3.0], [torch.nan]]])
     assert _mean_token((hidden,), {"attention_mask": torch.tensor([[1, 1, 0]])}).item() == 2
