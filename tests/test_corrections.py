@@ -111,7 +111,7 @@ def test_centres_are_the_means_of_the_corrected_clusters(fit):
 
 def test_moving_the_only_row_of_a_cluster_leaves_none_empty(fit):
     x, y = tight_groups([1, 6] * 20)
-    model = fit(x)
+    model = fit(x, distance_threshold=5)
     moved = model.move_rows(x[y == 0], label_of(model, x[y == 1]))
     assert moved.n_clusters_ == 39
     np.testing.assert_array_equal(ids_of(moved, x)[y > 0], ids_of(model, x)[y > 0])
@@ -150,10 +150,10 @@ def test_counts_sparse_rows_and_tensors_can_be_corrected(fit, device):
 def test_corrections_last_while_a_stream_triples(kind, capacity, fit, tmp_path, monkeypatch):
     monkeypatch.setattr(replay, "CAPACITY", capacity)
     (x, y), arguments = KINDS[kind]
-    first, seen = slice(len(x) // 2), x[: len(x) // 2]
+    first, seen = slice(None, None, 2), x[::2]
     model = corrected(fit(seen, **arguments), seen, y[first])
     before, model = ids_of(model, seen), reopened(model, tmp_path)[1]
-    for batch in (x[len(seen) :], x + np.float32(0.01)):
+    for batch in (x[1::2], x + np.float32(0.01)):
         after = ids_of(model.partial_fit(batch), seen)
         np.testing.assert_array_equal(model.predict(batch), model.labels_)
         kept = (before >= 0) & (after >= 0)
@@ -252,7 +252,7 @@ def test_a_correction_that_makes_no_sense_is_refused(correct, message, fit):
 def test_a_cluster_that_cannot_be_split(fit):
     x, y = tight_groups([1, 6] * 20)
     x[y == 1] = x[y == 1][0]
-    model = fit(x)
+    model = fit(x, distance_threshold=5)
     for person in (0, 1):
         with pytest.raises(ValueError, match="cannot be split"):
             model.split_cluster(label_of(model, x[y == person]))

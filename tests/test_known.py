@@ -196,6 +196,28 @@ def test_a_stream_of_many_groups_takes_labels(fit, monkeypatch):
     assert ari(y[y >= 4], model.predict(x[y >= 4])) == 1
 
 
+@pytest.mark.parametrize("capacity", [100, 10_000])
+def test_later_batches_neither_grow_the_map_nor_part_a_class(capacity, fit, monkeypatch):
+    monkeypatch.setattr(replay, "CAPACITY", capacity)
+    x, y = tight_groups([8] * 40)
+    known = np.where(y < 2, 0, -1)
+    known[np.argmax(y == 2)], known[np.flatnonzero(y == 2)[1:]] = 1, 2
+    model = fit(x, known=known, noise=True)
+    size = model.partial_fit(x[:20]).n_clusters_, model.n_nodes_
+    for _ in range(2):
+        assert_honoured(model.partial_fit(x[:20]), x, known)
+    assert (model.n_clusters_, model.n_nodes_) == size
+    assert model.cluster_sizes_.min() > 0
+
+
+def test_a_correction_outranks_earlier_labels(fit):
+    x, y = blobs((100,) * 4, d=16)
+    model = fit(x[:300], known=few(y[:300]))
+    model = model.merge_clusters([model.known_clusters_[0], model.known_clusters_[1]])
+    model.partial_fit(x[300:], known=np.where(y[300:] == 1, 1, -1))
+    assert ari(y.clip(min=1), model.predict(x)) == 1
+
+
 def test_a_pipeline_passes_the_labels_on(device):
     pipeline = Pipeline([("scale", StandardScaler()), ("cluster", SMLSOMTorch(device=device))])
     for y in (BROAD, NARROW):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.data.sources import join_rows
 
@@ -27,7 +28,18 @@ class Known(NamedTuple):
             return self
         names = list(dict.fromkeys([*self.names, *later.names]))
         classes = torch.cat([self.classes, _places(later.names, names)[later.classes]])
-        return Known(join_rows([self.x, later.x.to(self.x.dtype)]), classes, names)
+        return Known(join_rows([self.x, later.x.to(self.x.dtype)]), classes, names).distinct()
+
+    def distinct(self) -> Known:
+        """Of identical rows, which no map could tell apart, keep the last."""
+        keys, order = _keys(self.x).sort(stable=True)
+        kept = order[keys.diff(append=keys.new_full((1,), torch.inf)) != 0].sort().values
+        if len(kept) == len(keys):
+            return self
+        present, classes = self.classes[kept].unique(return_inverse=True)
+        x = self.x.index_select(0, kept)
+        names = [self.names[place] for place in present.tolist()]
+        return Known(x.coalesce() if x.is_sparse else x, classes, names)
 
 
 def read_known(labels: Any, rows: Rows) -> Known | None:
@@ -46,7 +58,16 @@ def read_known(labels: Any, rows: Rows) -> Known | None:
             return None
         x = rows.source.take(torch.from_numpy(index)).cpu()
     x = ranks.concatenate(x.to_dense().to(rows.dtype)) if ranks.size > 1 else x
-    return Known(x, ranks.concatenate(_places(mine, names)), names)
+    return Known(x, ranks.concatenate(_places(mine, names)), names).distinct()
+
+
+def _keys(x: Tensor) -> Tensor:
+    """Return (A,) projections, which in float64 are equal only for identical rows."""
+    axis = torch.arange(1, x.shape[1] + 1, dtype=torch.float64).sqrt().mul(1e3).sin()
+    if not x.is_sparse:
+        return torch.cat([(part * axis).sum(1) for part in x.split(1024)])
+    x = x.coalesce()
+    return group_sum(x.values() * axis[x.indices()[1]], x.indices()[0], len(x))
 
 
 def _given(labels: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,6 +77,8 @@ def _given(labels: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(labels, Tensor):
         labels = labels.detach().cpu()
         labels = labels.double() if labels.is_floating_point() else labels
+    if isinstance(labels, np.ma.MaskedArray):
+        labels = labels.tolist()  # What is masked becomes None.
     # Left to itself, NumPy would turn the −1 among a list's strings into a string.
     values = (
         np.array(labels, dtype=object) if isinstance(labels, list | tuple) else np.asarray(labels)

@@ -34,6 +34,8 @@ _LEAST_SHARE = 0.05
 #: The halves of a node lie this many standard deviations from it: so few that no row of another
 #: cluster changes sides, yet enough to outweigh rounding.
 _NUDGE = 0.1
+#: A cluster that a move leaves this share of its weight is empty but for rounding.
+_TRACE = 1e-5
 
 
 class Change(NamedTuple):
@@ -86,7 +88,10 @@ def split(fitted: Fitted, label: int, least_size: float) -> dict[str, Any]:
 
 
 def moved(fitted: Fitted, x: Tensor, label: int) -> dict[str, Any]:
-    """Return the attributes of a fit in which (A, D) rows belong to a cluster."""
+    """Return the attributes of a fit in which (A, D) rows belong to a cluster.
+
+    A cluster that loses all its rows follows them.
+    """
     model, change = fitted["model_"], Change.of(fitted)
     (scaled, z), draft, evidence = model._embed(x), change.draft, change.evidence.padded(len(x))
     outside = (model.clusters != label).to(z.dtype) * -1e30
@@ -108,6 +113,10 @@ def moved(fitted: Fitted, x: Tensor, label: int) -> dict[str, Any]:
         evidence = evidence.added(node[rows][counted], *(-part[counted] for part in taken))
         node, noise = torch.where(is_moved, len(draft) + pin, node), noise & ~is_moved
         evidence = evidence.added(node[rows], *taken).sure_of(rows, node[rows])
+    before, leaders = change.evidence.cluster_sizes(model), to_host(model.leaders)
+    left = group_sum(evidence.sizes[: len(draft)], model.clusters, model.n_clusters)
+    for emptied in np.flatnonzero(to_host(left < _TRACE * before)):
+        pinned = pinned if emptied == label else _bonded(pinned, leaders[label], leaders[emptied])
     return _attributes(
         fitted, Change(pinned, evidence, node, noise, torch.cat([change.like, beside]))
     )

@@ -33,15 +33,15 @@ def enforce(
     Returns:
         The draft, and the nodes that are dropped now.
     """
-    least = least_size(settings)
+    least, sizes = least_size(settings), sizes.copy()
+    sizes[list(draft.vouched)] += least
     if settings.noise:
         cluster = cut_tree(draft.tree, draft.n_clusters)
         small = np.bincount(cluster, sizes)[cluster] < least
         if not small.all():
             dropped = dropped | small
-    return _condensed(draft, sizes * ~dropped, least).bounded(
-        settings.least, settings.most
-    ), dropped
+    condensed = _condensed(draft, sizes * ~dropped, least)
+    return condensed.bounded(settings.least, settings.most), dropped
 
 
 def finest_level(tree: np.ndarray, sizes: np.ndarray, least: float) -> int:

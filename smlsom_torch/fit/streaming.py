@@ -59,6 +59,16 @@ class Past(NamedTuple):
     is_corrected: bool
     is_same_request: bool
 
+    def known_with(self, later: Known | None) -> Known | None:
+        return later if self.known is None else self.known.followed_by(later)
+
+    def honoured_in(self, draft: Draft, later: Known | None, settings: Settings) -> Draft:
+        """Hold a map that extends this one to all known rows. Corrections outrank earlier ones."""
+        if (known := self.known_with(later)) is None:
+            return draft
+        n_earlier = len(known.classes) - (0 if later is None else len(later.classes))
+        return honouring(draft, known, settings.noise, n_earlier if self.is_corrected else 0)
+
 
 def fit_batch(
     batch: Rows, settings: Settings, seed: int, past: Past | None, known: Known | None
@@ -71,9 +81,8 @@ def fit_batch(
     if past is None:
         fit = fit_map(batch, settings, seed, known=known)
         return _remembered(fit, batch, batch, len(batch), seed, None)
-    all_known = known if past.known is None else past.known.followed_by(known)
     if _passes_through(past, batch, settings):
-        return _extend_groups(batch, settings, seed, past, all_known), None
+        return _extend_groups(batch, settings, seed, past, known), None
     if past.memory is None:
         raise ValueError(
             "partial_fit has no earlier rows to go on from: this model was saved with rows=False, "
@@ -82,7 +91,7 @@ def fit_batch(
         )
     rows, counted = past.memory.followed_by(batch)
     start = past.model if settings.method == "paper" else None
-    fit = fit_map(rows, settings, seed, start, counted=counted, known=all_known)
+    fit = fit_map(rows, settings, seed, start, counted=counted, known=past.known_with(known))
     is_new = torch.arange(len(rows)) >= len(rows) - len(batch)
     is_recent = is_new.clone()
     if past.memory.is_recent is not None:
@@ -93,9 +102,7 @@ def fit_batch(
         return _remembered(fit, rows, counted, len(batch), seed, None)
     node = placed_by(past.model, rows).node
     masks = is_recent.to(rows.device), is_new.to(rows.device)
-    draft = extended(past.draft, node, fit, counted, *masks)
-    if known is not None:
-        draft = honouring(draft, all_known or known, settings.noise)
+    draft = past.honoured_in(extended(past.draft, node, fit, counted, *masks), known, settings)
     fit = fit._replace(result=finish_extended(draft, fit, counted, settings), extended=True)
     return _remembered(fit, rows, counted, len(batch), seed, is_recent)
 
@@ -172,15 +179,14 @@ def _extend_groups(
         n_rows = float(past.model.groups.n_rows) + batch.count
         space, nodes, threshold = groups.groups_of(past.draft)
         passed = Moments.of_sums(groups.passed_through(run, space, nodes.sums(), threshold))
-        if past.is_corrected:
+        is_steered = past.is_corrected or past.known is not None
+        if is_steered:
             draft = _with_new_groups(past.draft, space, passed, n_rows)
         else:
             nodes, _ = gather(passed, threshold, batch.ranks)
             draft, _ = groups.draft_of_groups(run, space, nodes, threshold, n_rows)
-        if known is not None:
-            draft = honouring(draft, known, settings.noise)
-        result = _finish_groups(draft, n_rows, past.model, run)
-        return Fit(result, run.progress.history, batch, extended=past.is_corrected)
+        result = _finish_groups(past.honoured_in(draft, known, settings), n_rows, past.model, run)
+        return Fit(result, run.progress.history, batch, extended=is_steered)
 
 
 def _with_new_groups(old: Draft, space: Space, passed: Moments, n_rows: float) -> Draft:

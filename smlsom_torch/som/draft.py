@@ -31,6 +31,7 @@ class Draft:
         agreement: The share of close neighbours that share a cluster, to which confidence is
             calibrated. ``None`` if the nodes fit the rows, so that posteriors are exact.
         n_bonds, n_barriers: The first joins, which no cut undoes, and the last, which none makes.
+        vouched: A node of each known class. Its cluster stays, however small.
         advice: Warnings for the user.
     """
 
@@ -47,6 +48,7 @@ class Draft:
     pins: Pins | None = None
     n_bonds: int = 0
     n_barriers: int = 0
+    vouched: tuple[int, ...] = ()
     advice: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -117,6 +119,7 @@ class Draft:
             and groups.replace(spreads=groups.spreads[nodes], tallies=groups.tallies[nodes]),
             pins=pins and pins.replace(nodes=uploaded(place, nodes)[pins.nodes]),
             n_bonds=len(nodes) - left(len(self) - self.n_bonds),
+            vouched=tuple(int(place[node]) for node in self.vouched if keep[node]),
         )
 
     def with_nodes(
