@@ -129,6 +129,17 @@ def test_without_its_rows_a_model_is_cut_no_finer_than_its_nodes(fit, tmp_path):
         SMLSOMTorch.load(tmp_path / "model.pt").cut(200)
 
 
+def test_every_level_on_offer_can_be_reached_once_the_rows_are_gone(fit, tmp_path):
+    x = np.concatenate([KINDS["sheets"], KINDS["sheets"][:120] + np.float32(0.05)])
+    model = fit(x, n_clusters=4)
+    model.model_.levels[-1] = model.levels_[-1] = 240
+    model.save(tmp_path / "model.pt", rows=False)
+    gone = [SMLSOMTorch.load(tmp_path / "model.pt"), model.merge_clusters([0, 1])]
+    for twin in (*gone, model.set_params(n_clusters=None).partial_fit(x[:9])):
+        for k in twin.levels_:
+            assert twin.recut(k).n_clusters_ == k
+
+
 def themed_people():
     """Four photos each of people in three crowds."""
     x, person = tight_groups([4] * 90)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from samples import ari, blobs, counts, host, ids_of, reopened, tight_groups
+from samples import ari, blobs, counts, curved, host, ids_of, reopened, tight_groups
 from scipy.sparse import csr_matrix
 from torch.utils.data import DataLoader
 
@@ -127,6 +127,31 @@ def test_without_noise_failed_rows_are_refused_with_that_remedy(fit):
             call(x)
     with pytest.raises(ValueError, match="Every row"):
         SMLSOMTorch(noise=True).fit(x[FAILED])
+
+
+def test_far_rows_are_noise_though_the_map_has_nodes_to_spare(fit):
+    x, _ = curved(each=150)
+    junk = 2.5 * np.random.default_rng(1).normal(size=(5, 48))
+    model = fit(np.concatenate([junk, x]), noise=True, n_clusters=4)
+    assert model.n_nodes_ > 20
+    assert model.labels_[:5].tolist() == [-1] * 5
+    assert set(model.outlier_scores_.argsort()[-5:]) == set(range(5))
+
+
+@pytest.mark.parametrize("is_corrected", [False, True])
+@pytest.mark.parametrize("kind", ["clouds", "groups"])
+def test_a_small_event_is_noise_until_it_has_grown(kind, is_corrected, fit, monkeypatch):
+    monkeypatch.setattr(replay, "CAPACITY", 10_000 if kind == "clouds" else 100)
+    x, y = blobs((200, 200, 200, 30), d=16) if kind == "clouds" else tight_groups([25] * 30 + [30])
+    usual, event = x[y < y.max()], x[y == y.max()]
+    model = fit(np.concatenate([usual, event[:12]]), noise=True, min_cluster_size=20)
+    model = model.merge_clusters([0, 1]) if is_corrected else model
+    first = ids_of(model, usual)
+    assert set(model.partial_fit(event[12:15]).predict(event[:15])) == {-1}
+    grown = ids_of(model.partial_fit(event[15:]), event)
+    assert np.mean(grown == grown.max()) > 0.8
+    assert grown.max() > first.max()
+    assert np.mean(ids_of(model, usual) == first) > 0.97
 
 
 @pytest.mark.parametrize("chatter", [600, 1500])

@@ -134,7 +134,7 @@ def test_scipy_cuts_the_linkage_as_we_do(kind):
     assert hierarchy.is_valid_linkage(model.linkage_, throw=True)
     assert hierarchy.is_monotonic(model.linkage_)
     assert hierarchy.to_tree(model.linkage_).count == model.n_nodes_
-    for k in {1, 2, *model.levels_, model.n_nodes_}:
+    for k in {min(k, model.n_nodes_) for k in (1, 2, *model.levels_, np.inf)}:
         nodes = hierarchy.fcluster(model.linkage_, k, "maxclust")
         assert ari(nodes[model.node_labels_], model.cut(k)) == 1
 
@@ -158,7 +158,7 @@ def test_the_summary_is_what_the_rows_say(kind):
 def test_a_summary_of_one_cluster():
     summary = SMLSOMTorch(n_clusters=1).fit(blobs()[0]).summary()
     assert (summary["nearest"].tolist(), summary["overlap"].tolist()) == ([-1], [0])
-    assert repr(summary).endswith("1 cluster")
+    assert repr(summary).splitlines()[-1].partition(".")[0] == "1 cluster"
 
 
 @pytest.fixture(scope="module")

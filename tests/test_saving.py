@@ -43,7 +43,7 @@ def test_every_family_comes_back_whole_and_goes_on(kind, tmp_path, device):
     options = {"family" if is_count else "covariance_type": kind}
     model = SMLSOMTorch(device=device, random_state=np.int64(0), **options).fit(x)
     model.save(tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["version"] == 3
     loaded = SMLSOMTorch.load(tmp_path / "model.pt")
     assert vars(loaded).keys() == vars(model).keys()
     assert (loaded.mdl_, loaded.history_) == (model.mdl_, model.history_)
@@ -120,7 +120,7 @@ def test_a_truncated_file(share, path):
 
 
 def test_a_newer_file(path):
-    torch.save({**torch.load(path), "version": 3}, path)
+    torch.save({**torch.load(path), "version": 4}, path)
     with pytest.raises(ValueError, match="newer"):
         SMLSOMTorch.load(path)
 

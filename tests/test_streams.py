@@ -230,7 +230,7 @@ def test_tight_groups_from_a_loader_with_weights(many_groups, device):
     loader = DataLoader(torch.from_numpy(x), batch_size=1000)
     model = SMLSOMTorch(device=device, random_state=0).fit(loader, sample_weight=weights)
     labels = host(model.labels_)
-    assert model.model_.cells.numel()
+    assert model.model_.index is not None
     assert ari(y[weights > 0], labels[weights > 0]) > 0.99
     assert model.n_clusters_ == pytest.approx(len(set(y[weights > 0])), abs=5)
     np.testing.assert_array_equal(host(model.cluster_sizes_), np.bincount(labels, weights))

@@ -23,7 +23,15 @@ from smlsom_torch.data.rows import Rows, read_queries, read_rows
 from smlsom_torch.estimator import files, storage
 from smlsom_torch.estimator.arguments import draw_seed
 from smlsom_torch.estimator.protocol import Parameterised, not_fitted
-from smlsom_torch.estimator.results import OCCASIONAL, Evidence, Output, deliver, describe, home_of
+from smlsom_torch.estimator.results import (
+    OCCASIONAL,
+    Evidence,
+    Output,
+    capped,
+    deliver,
+    describe,
+    home_of,
+)
 from smlsom_torch.families import Family
 from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
@@ -253,7 +261,10 @@ class MapEstimator(Parameterised, ABC):
 
     def _adopt(self, results: dict[str, Any], advice: list[str]) -> None:
         kept = {name: value for name, value in vars(self).items() if name not in OCCASIONAL}
-        self.__dict__ = {**kept, **results}  # One assignment, which Ctrl-C cannot split.
+        fitted = {**kept, **results}
+        if fitted.get("_is_corrected") or not fitted.get("_has_all_rows"):
+            fitted["levels_"] = capped(fitted["levels_"], fitted["_finest"])
+        self.__dict__ = fitted  # One assignment, which Ctrl-C cannot split.
         for message in advice:
             warnings.warn(message, stacklevel=3)
 

@@ -92,6 +92,8 @@ def carried_ids(old: Fitted, new: Fitted, like: Tensor | None = None) -> dict[st
     before, after = old["model_"].clusters.cpu(), new["model_"].clusters.cpu()
     sizes = new["_evidence"].sizes.cpu().double() + 1e-9
     like = torch.arange(len(before)) if like is None else like.cpu()
+    if (fence := old["model_"].fence) is not None and fence.noise is not None:
+        before = before.masked_fill(fence.noise.cpu() == -torch.inf, -1)  # Noise has no id.
     ids, next_id = on_host(old["cluster_ids_"]), old["_next_id"]
     parts = before[like], after[: len(like)], ids, new["n_clusters_"]
     ids = inherit_ids(*parts, next_id, sizes[: len(like)])

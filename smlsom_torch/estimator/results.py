@@ -157,6 +157,11 @@ def limits_of(draft: Draft) -> dict[str, Any]:
     return {"_finest": int(finest), "_coarsest": int(coarsest), "_named": draft.named}
 
 
+def capped(levels: list[int], finest: int) -> list[int]:
+    """Put the finest level that can be reached in the place of those beyond it."""
+    return sorted({min(level, finest) for level in levels})
+
+
 def draft_of(fitted: Mapping[str, Any]) -> Draft:
     """Open a fit's map for changes."""
     draft = Draft.of_model(fitted["model_"])

@@ -17,7 +17,7 @@ from smlsom_torch.data.checks import check_device
 from smlsom_torch.data.known import Known
 from smlsom_torch.data.replay import Replay
 from smlsom_torch.estimator import files
-from smlsom_torch.estimator.results import OCCASIONAL, Evidence, deliver, home_of, on_host
+from smlsom_torch.estimator.results import OCCASIONAL, Evidence, capped, deliver, home_of, on_host
 from smlsom_torch.families import Family, name_of
 from smlsom_torch.model import ClusterMap
 
@@ -51,6 +51,9 @@ def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
     """Describe a fitted estimator in what ``torch.load(weights_only=True)`` reads."""
     replay = getattr(estimator, "_replay", None) if rows else None
     evidence, known = estimator._evidence, estimator._known if rows else None
+    values = {name: getattr(estimator, name) for name in _VALUES}
+    if replay is None:
+        values["levels_"] = capped(values["levels_"], values["_finest"])
     return {
         "format": MAGIC,
         "version": VERSION,
@@ -62,7 +65,7 @@ def pack(estimator: Any, rows: bool = True) -> dict[str, Any]:
         },
         "evidence": None if evidence is None else [part.cpu() for part in evidence],
         "as_numpy": not isinstance(estimator.labels_, Tensor),
-        "values": {name: getattr(estimator, name) for name in _VALUES},
+        "values": values,
         "columns": [str(name) for name in getattr(estimator, "feature_names_in_", [])],
         "replay": None if replay is None else [part.cpu() for part in replay if part is not None],
         "has_all_rows": replay is not None and estimator._has_all_rows,

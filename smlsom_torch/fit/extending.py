@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.core.groups import cheapest, renumbered
-from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.core.numerics import group_sum, uploaded
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit.finishing import Finished, finish
 from smlsom_torch.fit.pipeline import Fit
@@ -19,6 +19,9 @@ from smlsom_torch.run.progress import Progress
 from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import given, statistics
 from smlsom_torch.som.draft import Draft
+
+#: The log weight of a node that is to win no more rows.
+_RETIRED = -1e6
 
 
 def placed_by(model: ClusterMap, rows: Rows) -> Placed:
@@ -43,6 +46,8 @@ def extended(
     weights = torch.cat([w for _, w in rows]).masked_fill(labelling.noise, 0)
     ranks = rows.ranks
     n_mine = ranks.exchange(len(rows))
+    is_dropped = uploaded(old.is_dropped(), node)  # Their rows have yet to find a cluster.
+    is_recent, is_new = is_recent | is_dropped[node], is_new | is_dropped[node]
     own = node, labelling.placed.node, is_recent.long(), is_new.long()
     node, part, recent, new = ranks.concatenate(torch.stack(own, 1)).unbind(1)
     weights, size = ranks.concatenate(weights), model.n_clusters
@@ -60,7 +65,8 @@ def extended(
     home = now.new_full((size,), -1).scatter(0, now[heirs], node[heirs])
     target = torch.where(home >= 0, old.clusters()[home], -1)
 
-    moving = ranks.agree((is_young[now] & (before != target[now]) & (weights > 0)).long()).bool()
+    is_astray = (before != target[now]) | is_dropped[node]
+    moving = ranks.agree((is_young[now] & is_astray & (weights > 0)).long()).bool()
     if not moving.any():
         return old
     # Each node of the fresh map gives one new node, of its rows that have to move.
@@ -77,6 +83,9 @@ def extended(
     owner = torch.full_like(node, n_new).masked_scatter(moving, rank[group])
     parameters = _estimated(old, rows, owner.split(n_mine)[ranks.rank], n_new)
     shares = (mass[order] / weights.sum()).log()
+    # A dropped node gives way if most of its rows move, or it would win them back.
+    is_left = is_dropped & (group_sum(2 * moving.long() - 1, node, len(old)) > 0)
+    old = replace(old, log_weights=old.log_weights.masked_fill(is_left, _RETIRED))
     return old.with_nodes(beside, shares, parameters, len(founders))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.numerics import to_host, uploaded
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.fit import sizes
@@ -17,6 +19,7 @@ from smlsom_torch.fit.calibration import calibrate
 from smlsom_torch.fit.labelling import Labelling, label
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.model.tree import cut_tree
+from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.run.progress import Progress
 from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
@@ -48,7 +51,9 @@ def finish(
     """
     probes = draw_probes(sample)
     n_rows = sample.count if draft.groups is None else rows.count
-    dropped = np.zeros(len(draft), dtype=bool)
+    if settings.merge and not keep_nodes and (settings.noise or not draft.vouched):
+        draft = _without_outliers(draft.bounded(settings.least, settings.most), n_rows)
+    dropped = draft.is_dropped()
     while True:
         draft = draft.bounded(settings.least, settings.most)
         model = calibrated(draft, probes, n_rows)
@@ -115,6 +120,28 @@ def advice_on(draft: Draft, settings: Settings) -> list[str]:
     remedy = " or min_cluster_size" if settings.min_cluster_size > 1 else ", or raise map_size"
     shortfall = f"The rows support only {draft.n_clusters} clusters, not {settings.least}."
     return [*draft.advice, f"{shortfall} Lower n_clusters{remedy}."]
+
+
+def _without_outliers(draft: Draft, n_rows: float) -> Draft:
+    """Delete each node that a far row of a larger cluster has to itself, and so would seem to fit.
+
+    A row's squared whitened distance from its node is about d. Far is twice that from all others.
+    """
+    if draft.groups is not None or not draft.family.shared_buffer_names:
+        return draft
+    is_lone = to_host(draft.log_weights) < math.log(1.5 / n_rows)
+    if draft.pins is not None:
+        is_lone[to_host(draft.pins.nodes)] = False
+    cluster = cut_tree(draft.tree, draft.n_clusters)
+    is_lone &= np.isin(cluster, cluster[~is_lone])
+    if not is_lone.any():
+        return draft
+    means = draft.family.get_buffer("mean") @ draft.family.get_buffer("whitener").T
+    lone, others = (means[uploaded(np.flatnonzero(mask), means)] for mask in (is_lone, ~is_lone))
+    closeness = best_keys(lift(lone), keys_of(others), 1)[0][:, 0]
+    keep = ~is_lone
+    keep[is_lone] = to_host(squared_lengths(lone) - 2 * closeness) < 2 * means.shape[1]
+    return draft if keep.all() else draft.keeping(keep)
 
 
 def _cut_alike(a: Draft, b: Draft) -> bool:

@@ -10,7 +10,6 @@ from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -207,7 +206,11 @@ def _finish_groups(
     batch, settings = run.rows, run.settings
     assert draft.groups is not None
     tallies = draft.groups.tallies = _snapped(draft.groups.tallies)
-    draft, dropped = draft.bounded(settings.least, settings.most), np.zeros(len(draft), dtype=bool)
+    has_grown = draft.is_dropped() & (to_host(tallies) >= sizes.least_size(settings))
+    if settings.min_cluster_size > 1 and has_grown.any():
+        draft = draft.reviving(has_grown)
+    draft = draft.bounded(settings.least, settings.most)
+    dropped = draft.is_dropped() & (settings.min_cluster_size > 1)
     if settings.min_cluster_size > 1:
         draft, dropped = sizes.enforce(draft, to_host(tallies), dropped, settings)
         draft = finishing.with_best_nodes(draft)

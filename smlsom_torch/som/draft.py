@@ -32,6 +32,7 @@ class Draft:
             calibrated. ``None`` if the nodes fit the rows, so that posteriors are exact.
         n_bonds, n_barriers: The first joins, which no cut undoes, and the last, which none makes.
         vouched: A node of each known class. Its cluster stays, however small.
+        dropped: The nodes of clusters that were too small, all of whose rows are noise.
         advice: Warnings for the user.
     """
 
@@ -49,6 +50,7 @@ class Draft:
     n_bonds: int = 0
     n_barriers: int = 0
     vouched: tuple[int, ...] = ()
+    dropped: tuple[int, ...] = ()
     advice: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -64,6 +66,8 @@ class Draft:
     @classmethod
     def of_model(cls, model: ClusterMap) -> Draft:
         """Open a finished map for changes."""
+        fences = None if model.fence is None else model.fence.noise
+        dropped = [] if fences is None else np.flatnonzero(to_host(fences) == -np.inf).tolist()
         return cls(
             projection=model.projection,
             family=model.family,
@@ -75,7 +79,12 @@ class Draft:
             agreement=None if model.confidence is None else 1.0,
             groups=model.groups,
             pins=model.pins,
+            dropped=tuple(dropped),
         )
+
+    def is_dropped(self) -> np.ndarray:
+        """Return ``dropped`` as an (M,) mask."""
+        return np.isin(np.arange(len(self)), self.dropped)
 
     def clusters(self) -> Tensor:
         """Return the (M,) cluster of each node."""
@@ -120,6 +129,22 @@ class Draft:
             pins=pins and pins.replace(nodes=uploaded(place, nodes)[pins.nodes]),
             n_bonds=len(nodes) - left(len(self) - self.n_bonds),
             vouched=tuple(int(place[node]) for node in self.vouched if keep[node]),
+            dropped=tuple(np.flatnonzero(self.is_dropped()[keep]).tolist()),
+        )
+
+    def reviving(self, is_revived: np.ndarray) -> Draft:
+        """Make a cluster of each dropped node in an (M,) mask."""
+        others, revived = np.flatnonzero(~is_revived), np.flatnonzero(is_revived)
+        cluster, count = cut_tree(self.tree, self.n_clusters), len(revived)
+        member = np.zeros(self.n_clusters, dtype=np.int64)
+        member[cluster[others]] = others
+        tree, made = others[prune_tree(self.tree, ~is_revived)], len(others) - self.n_clusters
+        joins = np.stack([member[cluster[revived]], revived], 1)
+        return replace(
+            self._with_more_clusters(count),
+            tree=np.concatenate([tree[:made], joins, tree[made:]]),
+            n_bonds=max(self.n_bonds - count, 0),
+            dropped=tuple(np.flatnonzero(self.is_dropped() & ~is_revived).tolist()),
         )
 
     def with_nodes(
@@ -140,23 +165,15 @@ class Draft:
         }
         joins, made = np.stack([to_host(beside), new], 1), size - self.n_clusters
         groups, zeros = self.groups, torch.zeros_like(log_weights)
-
-        def raised(level: int) -> int:
-            return level + n_apart * (level >= self.n_clusters)
-
+        log_weights = torch.cat([self.log_weights, log_weights.to(self.log_weights)])
         return replace(
-            self,
+            self._with_more_clusters(n_apart),
             family=self.family.with_parameters(extended),
-            log_weights=torch.cat([self.log_weights, log_weights.to(self.log_weights)]).log_softmax(
-                0
-            ),
+            log_weights=log_weights.log_softmax(0),
             links=np.concatenate([self.links, joins[n_apart:]]),
             tree=np.concatenate(
                 [joins[n_apart:], self.tree[:made], joins[:n_apart], self.tree[made:]]
             ),
-            n_clusters=raised(self.n_clusters),
-            levels=tuple(map(raised, self.levels)),
-            named={name: raised(level) for name, level in self.named.items()},
             groups=groups
             and groups.replace(
                 spreads=torch.cat([groups.spreads, zeros]),
@@ -178,6 +195,14 @@ class Draft:
                 name: torch.cat([v, self.pins.get_buffer(name)]) for name, v in buffers.items()
             }
         return replace(draft, pins=Pins(**buffers), n_bonds=self.n_bonds + len(z) - n_apart)
+
+    def _with_more_clusters(self, count: int) -> Draft:
+        def raised(level: int) -> int:
+            return level + count * (level >= self.n_clusters)
+
+        named = {name: raised(level) for name, level in self.named.items()}
+        levels = tuple(map(raised, self.levels))
+        return replace(self, n_clusters=raised(self.n_clusters), levels=levels, named=named)
 
 
 def snapshot_of(state: Map, projection: Projection, weighted: bool) -> Snapshot:
