@@ -15,8 +15,9 @@ from torch import Tensor
 
 from smlsom_torch.auto.links import PROBES
 from smlsom_torch.auto.shrink import Forest
+from smlsom_torch.auto.silhouette import own_and_rival
 from smlsom_torch.core.chunks import squared_lengths
-from smlsom_torch.core.groups import Moments, roots_of, squared_distances
+from smlsom_torch.core.groups import Moments, roots_of
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.data.rows import Rows
@@ -32,12 +33,8 @@ _EXHAUSTIVE = 2**16
 def threshold_of(points: Tensor, node: Tensor, nodes: Moments) -> float:
     """Return the distance that best tells a row's own (N,) node from the nearest other."""
     points, node = points[:PROBES], node[:PROBES]
-    count = nodes.count
-    own = squared_distances(points, torch.arange(len(node), device=node.device), nodes.mean, node)
-    own = ((own + nodes.spread[node]) * (count / (count - 1))[node])[count[node] > 1.5]
-    closeness, found = best_keys(lift(points), keys_of(nodes.mean, nodes.spread), 2)
-    best, second = closeness.unbind(1)
-    rival = squared_lengths(points) - 2 * torch.where(found[:, 0] == node, second, best)
+    own, rival = own_and_rival(points, node, nodes)
+    own = own[~own.isnan()]
     # Each own distance below the threshold is one error less, and each rival's one more.
     distances, order = torch.cat([own, rival, own.new_zeros(1)]).sort()
     gain = torch.cat([torch.ones_like(own), -torch.ones_like(rival), own.new_zeros(1)])[order]

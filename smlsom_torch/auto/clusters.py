@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from smlsom_torch.auto import constants, levels, steering
+from smlsom_torch.auto.bursts import above_bursts
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.auto.shrink import tree_of
@@ -53,9 +54,15 @@ def find_clusters(
     n = len(graph.points)
     tree, joins = tree_of(graph)
     measured = levels.measure(graph, tree, joins)
-    named = {name: levels.choose(measured, name) for name in GRANULARITIES}
-    chosen = levels.choose(measured, settings.granularity, settings.least, settings.most)
-    are_distinct = levels.are_distinct(measured, chosen, graph.dimension)
+    judges = dict.fromkeys(GRANULARITIES, measured)
+    if classes is None and (regrown := above_bursts(graph, tree, measured)):
+        tree, above, is_meant = regrown
+        if settings.least < len(above.collision):
+            judges.update(dict.fromkeys(GRANULARITIES if is_meant else ["topics"], above))
+    named = {name: levels.choose(judge, name) for name, judge in judges.items()}
+    judge = judges[settings.granularity]
+    chosen = levels.choose(judge, settings.granularity, settings.least, settings.most)
+    are_distinct = levels.are_distinct(judge, chosen, graph.dimension)
     coarse = max(1, min(chosen, n // constants.NEIGHBOURS))
     has_parts = have_parts(graph.points, tree.cut(coarse), coarse)
 

@@ -14,19 +14,21 @@ CLOSE = 5
 RIDGE = 0.3
 #: How fast a link fades with its squared length, in units of its ends' spacing.
 FADING = 2.0
+#: How far that spacing is the one of all rows, and not of its ends.
+DENSITY = 0.6
 #: The sweeps that follow a cut.
 SWEEPS = 4
 #: A map has this many nodes for each √n rows, or one a cluster if that is more.
 NODES_A_ROOT = 6
 
 #: What a level is charged for intrusion, for collision, and for the length of a label.
-INTRUSION, COLLISION, LABEL_LENGTH = 1.25, 1.0, 1.0
+INTRUSION, COLLISION, LABEL_LENGTH = 1.0, 1.5, 1.25
 #: The charge for labels if topics are asked for.
-TOPIC_LABEL_LENGTH = 1.75
+TOPIC_LABEL_LENGTH = 2.0
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
 DOUBT = 0.3
-#: A level is sharp by as much as the next join's price exceeds the last one's by more than this.
-LEAP = 1.4
+#: The silhouette above which small groups are taken for near copies, if they form such groups too.
+TIGHT = 0.5
 #: A finer level wins if it has this share of the intrusion, and this share of the best silhouette.
 PURER, AS_COMPACT = 0.4, 0.75
 #: The intrusion of arbitrary small pieces of one cloud is over twice this.

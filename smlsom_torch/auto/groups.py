@@ -67,7 +67,7 @@ def draft_of_groups(
     links, joins, named = Links(place[:0], place[:0], nodes.count[:0]), place[:0].view(0, 2), {}
     offered, n_clusters = [size], size
     if size > 1:
-        graph = link(directions(nodes.mean - nodes.mean.mean(0)), ranks)
+        graph = link(directions(nodes.mean), ranks)
 
         def climb() -> tuple[Tensor, Tensor, int, int, list[int]]:
             tree, joined = tree_of(graph)

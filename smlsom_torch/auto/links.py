@@ -16,7 +16,7 @@ from smlsom_torch.neighbours.index import nearest
 
 #: The rows on which an average is estimated. More only cost time.
 PROBES = 2048
-#: The weight of a link that no row has made, and so the least that any has.
+#: The weight of a link that no row has made.
 FAINT = 1e-8
 
 
@@ -64,14 +64,14 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     class has.
 
     Args:
-        z: (N, d) centred rows, in no particular order.
+        z: (N, d) rows, in no particular order.
         alike: (A, d) differences between rows that are known to be of one class.
     """
     n, d = z.shape
     if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
         return torch.eye(d, dtype=z.dtype, device=z.device)
     # By distance alone, the short rows would be everyone's neighbours.
-    close = nearest(normalize(z), constants.CLOSE, PROBES, ranks).found
+    close = nearest(directions(z), constants.CLOSE, PROBES, ranks).found
     differences = (z[: len(close), None] - z[close]).flatten(0, 1)
     # Known pairs count in full once they are as many as the columns.
     scatter = differences.T @ differences / len(differences) + alike.T @ alike / max(len(alike), d)
@@ -85,22 +85,27 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
 
 
 def directions(z: Tensor) -> Tensor:
-    """Scale centred rows to unit length, where there are many dimensions."""
-    return z if z.shape[1] <= constants.FLAT_DIMENSIONS else normalize(z)
+    """Centre rows, and scale them to unit length where there are many dimensions."""
+    z = z - z.mean(0)
+    return z if z.shape[1] <= constants.FLAT_DIMENSIONS else normalize(z, out=z)
 
 
 def link(points: Tensor, ranks: Ranks) -> Graph:
     """Link each of at least two points to its nearest.
 
     The link to the r-th has the weight exp(−FADING · (length² / spacing − 1)) / (r + 2). Its
-    spacing is the geometric mean of its two ends', each a mean squared distance to near points.
+    spacing is the geometric mean of its ends' own, moved toward that of all points, so that links
+    are weaker where points are sparse.
     """
     found, squared = nearest(points, min(constants.NEIGHBOURS, len(points) - 1), ranks=ranks)
     squared = squared + 1e-7 * squared.mean() + 1e-30  # Shorter lengths are rounding error.
     own = squared[:, : 2 * constants.CLOSE].mean(1).sqrt()
-    fading = constants.FADING * (squared / (own[:, None] * own[found]) - 1)
+    spacing = own[:, None] * own[found]
+    spacing *= (own.square().mean() / spacing).clamp_(1 / 3, 3) ** constants.DENSITY
     rank = torch.arange(1, found.shape[1] + 1, device=points.device)
-    weights = fading.clamp_(max=30).neg_().exp_() / (rank + 2) + FAINT
+    fading = (constants.FADING * (squared / spacing - 1)).clamp_(min=-1)
+    # The nearest links fade least, or each outlier would be a branch at the top of the tree.
+    weights = fading.clamp_(max=2 + rank / 4).neg_().exp_() / (rank + 2)
     return Graph(points, found, weights, _dimension(squared, points.shape[1]))
 
 

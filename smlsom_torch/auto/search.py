@@ -30,9 +30,8 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     if len(leaves.z) == 1:
         return clouds.mixture_alone(run, sample)
 
-    centred = leaves.z - leaves.z.mean(0)
-    space = Space(prepared.projection, learn_metric(centred, leaves.alike(), ranks))
-    graph = link(directions(centred @ space.whitener.T), ranks)
+    space = Space(prepared.projection, learn_metric(leaves.z, leaves.alike(), ranks))
+    graph = link(directions(leaves.z @ space.whitener.T), ranks)
     clusters = ranks.from_first(
         lambda: find_clusters(graph, leaves.classes, settings, is_whole), device
     )

@@ -22,38 +22,45 @@ def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None 
 
     A row that moves takes the node of its strongest link into its new cluster.
     """
-    points, size, (a, b, weight) = graph.points, len(clusters), graph.links()
-    links = Links(torch.cat([a, b]), torch.cat([b, a]), weight.repeat(2))
+    links = graph.links()
     for _ in range(constants.SWEEPS):
         label = clusters[node]
-        count = group_sum(torch.ones_like(points[:, 0]), label, size)
-        mean = group_sum(points, label, size) / count.clamp(min=1)[:, None]
-        there = label.index_select(0, links.b)
-        is_home = there == label.index_select(0, links.a)
-        home = group_sum(links.weight * is_home, links.a, len(node))
-        abroad = links.at((~is_home).nonzero()[:, 0])
-        row, cluster, votes = Links(abroad.a, label[abroad.b], abroad.weight).summed(size)
-
-        def price(row: Tensor, cluster: Tensor, votes: Tensor, own: int) -> Tensor:
-            others = (count[cluster] - own).clamp(min=1)  # noqa: B023
-            distance = squared_distances(points, row, mean, cluster)  # noqa: B023
-            distance *= (count[cluster] / others).square()  # noqa: B023
-            return (distance + 1e-30).log() + 2 / graph.dimension * (others.sqrt() / votes).log()
-
-        offer = price(row, cluster, votes, own=0)
-        stay = price(torch.arange(len(node), device=node.device), label, home, own=1)
-        moves = cheapest(offer, len(node), row) & (offer < stay[row])
-        # Both rows of a pair could leave at once, and so undo a cluster of the level.
-        moves &= count[label[row]] > 2
+        is_abroad = label.index_select(0, links.a) != label.index_select(0, links.b)
+        inner = links.weight * ~is_abroad
+        home = group_sum(inner, links.a, len(node)) + group_sum(inner, links.b, len(node))
+        a, b, weight = links.at(is_abroad.nonzero()[:, 0])
+        abroad = Links(torch.cat([a, b]), torch.cat([b, a]), weight.repeat(2))
+        target = _targets(graph, label, len(clusters), home, abroad)
         if is_fixed is not None:
-            moves &= ~is_fixed[row]
-        target = torch.full_like(node, -1).scatter(0, row[moves], cluster[moves])
+            target = target.masked_fill(is_fixed, -1)
         leading = abroad.at((label[abroad.b] == target[abroad.a]).nonzero()[:, 0])
-        mover, guide, _ = leading.at(
-            cheapest(-leading.weight, len(node), leading.a).nonzero()[:, 0]
-        )
-        moved = node.scatter(0, mover, node[guide])
+        strongest = leading.at(cheapest(-leading.weight, len(node), leading.a).nonzero()[:, 0])
+        moved = node.scatter(0, strongest.a, node[strongest.b])
         # A node that would lose all its rows keeps them, so that the tree stays whole.
-        is_emptied = group_sum(torch.ones_like(node), moved, size) == 0
+        is_emptied = group_sum(torch.ones_like(node), moved, len(clusters)) == 0
         node = torch.where(is_emptied[node], node, moved)
     return node
+
+
+def _targets(graph: Graph, label: Tensor, size: int, home: Tensor, abroad: Links) -> Tensor:
+    """Return the cluster that each row moves to, or −1.
+
+    Args:
+        home, abroad: The (N,) weight of each row's links within its cluster, and its other links.
+    """
+    points = graph.points
+    count = group_sum(torch.ones_like(home), label, size)
+    mean = group_sum(points, label, size) / count.clamp(min=1)[:, None]
+
+    def price(row: Tensor, cluster: Tensor, weight: Tensor) -> Tensor:
+        others = (count[cluster] - (label[row] == cluster).int()).clamp(min=1)
+        distance = squared_distances(points, row, mean, cluster) * (count[cluster] / others) ** 2
+        return (distance + 1e-30).log() + 2 / graph.dimension * (others.sqrt() / weight).log()
+
+    row, cluster, weight = Links(abroad.a, label[abroad.b], abroad.weight).summed(size)
+    offer = price(row, cluster, weight)
+    stay = price(torch.arange(len(label), device=label.device), label, home)
+    moves = cheapest(offer, len(label), row) & (offer < stay[row])
+    # Both rows of a pair could leave at once, and so undo a cluster of the level.
+    moves &= count[label[row]] > 2
+    return torch.full_like(label, -1).scatter(0, row[moves], cluster[moves])

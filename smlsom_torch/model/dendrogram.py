@@ -65,6 +65,16 @@ class Dendrogram(NamedTuple):
         reached = torch.cat([side.int().cummax(1).values for side in sides], 1)
         return reached.sort(1).values[:, :k].long()[self.position]
 
+    def topped(self, top: Dendrogram) -> Dendrogram:
+        """Join the clusters of a cut anew, by a tree that has those as its leaves."""
+        size, first = len(self.times), len(self.times) - len(top.times)
+        cluster = top.position[self.cut(len(top.times))]
+        order = (cluster * size + self.position).argsort()
+        cluster, times = cluster[order], self.times[self.position[order]]
+        is_first = pad(cluster.diff() != 0, (1, 0), value=True)
+        times = torch.where(is_first, (first + top.times[cluster]) * (cluster > 0), times)
+        return Dendrogram(order.argsort(), times)
+
     def parted(self, group: Tensor, n_parts: int) -> Tensor:
         """Split the leaves' (N,) groups into so many parts, undoing the latest joins first."""
         order = (group * len(group) + self.position).argsort()
