@@ -40,7 +40,8 @@ def honouring(draft: Draft, known: Known, pin_all: bool, n_settled: int = 0) -> 
     is_pinned = (is_astray | (~has_pin & pin_all)) & ~is_settled
     pinned = torch.cat([founders, rows[is_pinned & ~is_founder]])
     home = node.scatter(0, founders, len(draft) + rows[: len(founders)])
-    draft = replace(draft, vouched=tuple(home[leaders].tolist()))
+    own = node.scatter(0, pinned, len(draft) + rows[: len(pinned)])
+    draft = replace(draft, vouched=tuple(own[leaders].tolist()))
     if not len(pinned):
         return draft
     beside = torch.cat([node[founders], home[leader[pinned[len(founders) :]]]])
