@@ -33,7 +33,7 @@ def measure(x, y, options, fits=1):
         assert (
             model.labels_.device == model.predict_proba(x).device == model.cut(1).device == device
         )
-        return {"ari": ari(y, model.labels_), "waits": total / len(model.history_)}
+        return {"ari": ari(y, model.labels_), "waits": total / len(model.history_), "all": total}
 
 
 def sweep_waits(batch_size):
@@ -64,4 +64,6 @@ if __name__ == "__main__":
     results = {name: measure(*data, options) for name, (data, options) in CASES.items()}
     results["auto, warm"] = measure(*curved(d=100), {"warm_start": True}, fits=2)
     sweeps = [sweep_waits(300), sweep_waits(3)]
-    print(json.dumps({"fits": results, "sweeps": sweeps, "uploads": [uploads(1), uploads(7)]}))
+    trees = [measure(*curved(each=125), {})["all"], results["auto, joined"]["all"]]
+    uploaded = [uploads(1), uploads(7)]
+    print(json.dumps({"fits": results, "sweeps": sweeps, "trees": trees, "uploads": uploaded}))

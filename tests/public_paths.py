@@ -81,7 +81,6 @@ def estimators(device, folder):
     with_block = np.concatenate([SMALL[0], np.full((60, 3), 50, np.float32)])
     runs = [
         (SMLSOMTorch(), curved(3, 100, 80)[0]),
-        (SMLSOMTorch(noise=True), tight_groups([1, 4] * 20)[0]),
         (SMLSOMTorch(**QUICK, n_clusters=2, em_steps=1), with_block),
         (SMLSOMTorch(**PAPER), SMALL[0]),
         (SMLSOMTorch(**PAPER, init="random", em_steps=1, reduce=2, n_init=2), SMALL[0]),
@@ -92,8 +91,24 @@ def estimators(device, folder):
     for model, x in runs:
         x = torch.tensor(x.tolist(), dtype=torch.float32)
         use(model.set_params(random_state=0).fit(x), x, device, folder)
-    for model, x in (runs[0], runs[3], runs[-1]):
+    for model, x in (runs[0], runs[2], runs[-1]):
         assert model.partial_fit(torch.tensor(x[:40].tolist())).labels_.device == device
+
+
+def steering(device, folder):
+    x, y = tight_groups([1, 4] * 20, d=16)
+    x, known = torch.tensor(x.tolist()), torch.tensor(np.where(y < 6, y // 2, -1).tolist())
+    failed = torch.cat([x, torch.full_like(x[:1], torch.nan)])
+    model = SMLSOMTorch(granularity="identities", noise=True, warm_start=True).fit(failed)
+    assert model.predict(failed).tolist()[-1] == -1
+    assert model.cut(90).device == model.recut(90).labels_.device == device
+    assert model.recut(granularity="topics").summary()["size"].sum() <= len(x)
+    model = model.merge_clusters([0, 1]).move_rows(x[:2], 2)
+    model = model.split_cluster(model.cluster_sizes_.argmax())
+    use(model.partial_fit(x[:50], known=known[:50]).fit(x), x, device, folder)
+    model = SMLSOMTorch(min_cluster_size=2, noise=True).fit(x, known=known)
+    assert len(set(model.known_clusters_.values())) == 3
+    assert ari(y, SMLSOMTorch(distance_threshold=2.2).fit_predict(x)) > 0.95
 
 
 def inputs(device, folder):
@@ -150,7 +165,7 @@ if __name__ == "__main__":
         sim_device.simulated_device(float64=False) as (device, _),
     ):
         torch.set_default_device(device)
-        for path in (estimators, inputs, callbacks, plots):
+        for path in (estimators, steering, inputs, callbacks, plots):
             with on_device(calls.setdefault(path.__name__, set())):
                 path(device, folder)
             assert torch.get_default_device() == device

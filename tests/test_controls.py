@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from samples import ari, blobs, counts, curved, host, tight_groups
+from samples import ari, blobs, counts, curved, host, reopened, tight_groups
 from scipy.sparse import csr_matrix
 from sklearn.preprocessing import normalize
 
@@ -34,15 +34,6 @@ KINDS = {
 }
 
 
-def fit(x, **arguments):
-    return SMLSOMTorch(random_state=0, **arguments).fit(x)
-
-
-def reopened(model, folder):
-    model.save(folder / "model.pt")
-    return [model, SMLSOMTorch.load(folder / "model.pt"), pickle.loads(pickle.dumps(model))]
-
-
 def sizes(labels, weights=None):
     labels = host(labels)
     return np.bincount(labels[labels >= 0], None if weights is None else weights[labels >= 0])
@@ -53,9 +44,9 @@ def stretched(x, seed=0):
 
 
 @pytest.mark.parametrize("kind", ["sheets", "groups", "paper"])
-def test_under_cosine_only_the_direction_counts(kind, tmp_path, device):
+def test_under_cosine_only_the_direction_counts(kind, tmp_path, device, fit):
     (x, y), arguments = (blobs(), PAPER) if kind == "paper" else KINDS[kind]
-    model = fit(stretched(x), metric="cosine", device=device, **arguments)
+    model = fit(stretched(x), metric="cosine", **arguments)
     assert ari(y, model.labels_) >= ari(y, fit(normalize(x), **arguments).labels_) - 0.02
     assert ari(y, model.labels_) > 0.9
     other = stretched(x, seed=1)
@@ -70,7 +61,7 @@ def test_under_cosine_only_the_direction_counts(kind, tmp_path, device):
     assert ari(y, model.partial_fit(other[:100]).predict(x)) > 0.9
 
 
-def test_under_cosine_a_row_of_zeros_is_labelled_and_harms_none():
+def test_under_cosine_a_row_of_zeros_is_labelled_and_harms_none(fit):
     x, y = blobs(d=16)
     x[0] = 0
     model = fit(x, metric="cosine")
@@ -90,16 +81,16 @@ def test_under_cosine_a_row_of_zeros_is_labelled_and_harms_none():
         ({"noise": 0.1}, "noise must be"),
     ],
 )
-def test_controls_that_make_no_sense_are_refused(arguments, message):
+def test_controls_that_make_no_sense_are_refused(arguments, message, fit):
     with pytest.raises(ValueError, match=message):
         fit(counts("poisson")[0], **arguments)
 
 
 @pytest.mark.parametrize("noise", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_no_cluster_of_any_cut_is_too_small(kind, noise, tmp_path, device):
+def test_no_cluster_of_any_cut_is_too_small(kind, noise, tmp_path, fit):
     (x, y), arguments = KINDS[kind]
-    model = fit(x, min_cluster_size=40, noise=noise, device=device, **arguments)
+    model = fit(x, min_cluster_size=40, noise=noise, **arguments)
     large = np.bincount(y)[y] >= 40
     labelled = model.labels_ >= 0
     assert ari(y[large & labelled], model.labels_[large & labelled]) > 0.95
@@ -119,33 +110,33 @@ def test_no_cluster_of_any_cut_is_too_small(kind, noise, tmp_path, device):
             twin.cut(len(x) // 40 + 1)
 
 
-def test_the_least_size_is_a_weight():
+def test_the_least_size_is_a_weight(device):
     x, y = blobs(UNEQUAL, d=16)
     weights = np.array([1, 1, 0.2, 4, 1])[y]
-    model = SMLSOMTorch(min_cluster_size=40, noise=True, random_state=0)
+    model = SMLSOMTorch(device=device, min_cluster_size=40, noise=True, random_state=0)
     model.fit(x, sample_weight=weights)
     assert set(y[model.labels_ >= 0]) == {0, 1, 3}
     np.testing.assert_allclose(model.cluster_sizes_, sizes(model.labels_, weights))
 
 
-def test_an_exact_count_and_a_least_size_hold_together():
+def test_an_exact_count_and_a_least_size_hold_together(fit):
     model = fit(KINDS["sheets"][0][0], n_clusters=7, min_cluster_size=60)
     assert len(sizes(model.labels_)) == 7
     assert sizes(model.labels_).min() >= 60
 
 
-def test_a_count_that_the_least_size_forbids_is_warned_of():
+def test_a_count_that_the_least_size_forbids_is_warned_of(fit):
     with pytest.warns(UserWarning, match="Lower n_clusters or min_cluster_size"):
         model = fit(KINDS["groups"][0][0], n_clusters=25, min_cluster_size=40)
     assert sizes(model.labels_).min() >= 40
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_noise_is_what_belongs_nowhere(kind, tmp_path, device):
+def test_noise_is_what_belongs_nowhere(kind, tmp_path, fit):
     (x, _), arguments = KINDS[kind]
     rng = np.random.default_rng(1)
     foreign = rng.permuted(x[:200], axis=1) * 3
-    model, plain = fit(x, noise=True, device=device, **arguments), fit(x, **arguments)
+    model, plain = fit(x, noise=True, **arguments), fit(x, **arguments)
     assert (model.labels_ < 0).mean() < 0.08
     assert plain.predict(foreign).min() >= 0
     np.testing.assert_array_equal(model.labels_ < 0, model.outlier_scores_ > 0.5)
@@ -156,7 +147,7 @@ def test_noise_is_what_belongs_nowhere(kind, tmp_path, device):
     assert (model.partial_fit(x[:100]).predict(foreign) == -1).mean() > 0.95
 
 
-def test_the_controls_survive_a_warm_start_in_other_units():
+def test_the_controls_survive_a_warm_start_in_other_units(fit):
     x, _ = KINDS["clouds"][0]
     model = fit(x, min_cluster_size=40, noise=True, warm_start=True)
     labels, levels = model.labels_, model.levels_
@@ -177,16 +168,16 @@ def test_the_controls_survive_a_warm_start_in_other_units():
         ({"n_clusters": 2}, {"n_clusters": None}, 5),
     ],
 )
-def test_a_warm_start_obeys_new_arguments(before, after, k):
+def test_a_warm_start_obeys_new_arguments(before, after, k, fit):
     x, _ = KINDS["clouds"][0]
     assert fit(x, warm_start=True, **before).set_params(**after).fit(x).n_clusters_ == k
 
 
 @pytest.mark.parametrize("first", ["fit", "partial_fit"])
-def test_in_a_stream_the_least_size_counts_forgotten_rows_too(first, monkeypatch):
+def test_in_a_stream_the_least_size_counts_forgotten_rows_too(first, monkeypatch, device):
     monkeypatch.setattr(replay, "CAPACITY", 400)
     x, y = blobs((1500, 1200, 900, 100), d=16)
-    model = SMLSOMTorch(min_cluster_size=300, noise=True, random_state=0)
+    model = SMLSOMTorch(device=device, min_cluster_size=300, noise=True, random_state=0)
     getattr(model, first)(x[:2000])
     for batch in np.array_split(x[2000:], 4):
         model.partial_fit(batch)
@@ -194,9 +185,11 @@ def test_in_a_stream_the_least_size_counts_forgotten_rows_too(first, monkeypatch
     np.testing.assert_allclose(np.sort(model.cluster_sizes_), [900, 1200, 1500], rtol=0.15)
 
 
-def test_a_callback_obeys_the_controls():
+def test_a_callback_obeys_the_controls(device):
     x, y = map(torch.from_numpy, KINDS["clouds"][0])
-    callback = ClusterCallback(SMLSOMTorch(metric="cosine", min_cluster_size=40, noise=True))
+    callback = ClusterCallback(
+        SMLSOMTorch(device=device, metric="cosine", min_cluster_size=40, noise=True)
+    )
     for epoch in range(2):
         callback.collect(torch.from_numpy(stretched(x.numpy(), epoch)), torch.arange(len(x)))
         last = callback.end_epoch()
@@ -206,19 +199,19 @@ def test_a_callback_obeys_the_controls():
 
 
 @cache
-def overlapping(kind):
+def overlapping(kind, device):
     """Return rows and their fit, of which some kinds have several nodes in a cluster."""
     if kind == "tails":  # Exact posteriors, under which two nodes together can outweigh a third.
         rng = np.random.default_rng(0)
         x = 4 * np.eye(3, 2)[rng.integers(3, size=2500)] + 0.7 * rng.standard_t(3, (2500, 2))
-        return x, fit(x)
+        return x, SMLSOMTorch(device=device, random_state=0).fit(x)
     x = curved(each=300)[0] if kind == "sheets" else KINDS[kind][0][0]
-    return x, fit(x, **KINDS[kind][1])
+    return x, SMLSOMTorch(device=device, random_state=0, **KINDS[kind][1]).fit(x)
 
 
 @pytest.mark.parametrize("kind", ["sheets", "groups", "paper", "counts", "tails"])
-def test_a_recut_is_a_whole_estimator(kind, tmp_path):
-    x, model = overlapping(kind)
+def test_a_recut_is_a_whole_estimator(kind, tmp_path, device):
+    x, model = overlapping(kind, device)
     before = pickle.dumps(model)
     for k in {1, 2, model.n_clusters_, min(model.n_clusters_ + 3, model.n_nodes_)}:
         for twin in reopened(model.recut(k), tmp_path):
@@ -226,7 +219,9 @@ def test_a_recut_is_a_whole_estimator(kind, tmp_path):
             np.testing.assert_array_equal(twin.labels_, labels)
             np.testing.assert_array_equal(twin.predict(x), labels)
             np.testing.assert_array_equal(twin.predict_proba(x).argmax(1), labels)
-            np.testing.assert_array_equal(twin.model_(torch.from_numpy(x)).argmax(1), labels)
+            np.testing.assert_array_equal(
+                host(twin.model_(torch.from_numpy(x).to(device))).argmax(1), labels
+            )
             np.testing.assert_array_equal(twin.cluster_sizes_, np.bincount(labels))
             means = [x[labels == c].mean(0) for c in range(k)]
             np.testing.assert_allclose(twin.cluster_centers_, means, atol=1e-3)
@@ -240,12 +235,12 @@ def test_a_recut_is_a_whole_estimator(kind, tmp_path):
 
 
 @pytest.mark.parametrize("k", [0, 2.0, "2", 10**6])
-def test_a_level_that_does_not_exist(k):
+def test_a_level_that_does_not_exist(k, device):
     with pytest.raises(ValueError, match="from 1 to n_nodes_"):
-        overlapping("counts")[1].recut(k)
+        overlapping("counts", device)[1].recut(k)
 
 
-def test_sparse_terms_are_never_made_dense(tmp_path, monkeypatch):
+def test_sparse_terms_are_never_made_dense(tmp_path, monkeypatch, fit):
     from sklearn.feature_extraction.text import TfidfTransformer
 
     rng = np.random.default_rng(0)
@@ -278,7 +273,7 @@ def test_sparse_terms_are_never_made_dense(tmp_path, monkeypatch):
     assert np.mean(model.predict(x[:99].toarray()) == model.predict(x[:99])) > 0.97
 
 
-def test_among_lone_records_their_duplicates_are_no_noise():
+def test_among_lone_records_their_duplicates_are_no_noise(fit):
     x, y = tight_groups([1] * 300 + [2] * 30, d=64)
     model = fit(x, noise=True)
     assert ari(y, model.labels_) == 1

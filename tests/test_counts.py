@@ -35,13 +35,13 @@ def test_mdl_is_the_true_code_length(family, device64):
 
 
 @pytest.mark.parametrize("family", ["poisson", "multinomial"])
-def test_overdispersion_is_named_instead_of_enlarging_the_map(family):
+def test_overdispersion_is_named_instead_of_enlarging_the_map(family, device):
     rng = np.random.default_rng(0)
     x = rng.negative_binomial(3, 0.02, (600, 10))
     with pytest.warns(UserWarning, match="overdispersed.*negative_binomial"):
-        model = SMLSOMTorch(family=family, random_state=0).fit(x)
+        model = SMLSOMTorch(device=device, family=family, random_state=0).fit(x)
     assert model.n_nodes_ <= 600**0.5 + 1
-    better = SMLSOMTorch(family="negative_binomial", random_state=0).fit(x)
+    better = SMLSOMTorch(device=device, family="negative_binomial", random_state=0).fit(x)
     assert better.n_clusters_ == 1
     assert family == "multinomial" or better.mdl_ < model.mdl_
 
@@ -56,12 +56,14 @@ def test_overdispersion_is_named_instead_of_enlarging_the_map(family):
         lambda x: torch.from_numpy(x).to_sparse_csr(),
     ],
 )
-def test_sparse_input_is_never_dense_whole(sparse, method, monkeypatch):
+def test_sparse_input_is_never_dense_whole(sparse, method, monkeypatch, device):
     x, y = counts("zero_inflated_poisson", n=600)
     monkeypatch.setitem(numerics.CHUNK, "cpu", 4000)
     heights, to_dense = [], torch.Tensor.to_dense
     monkeypatch.setattr(torch.Tensor, "to_dense", lambda t: heights.append(len(t)) or to_dense(t))
-    model = SMLSOMTorch(family="zero_inflated_poisson", method=method, random_state=0)
+    model = SMLSOMTorch(
+        device=device, family="zero_inflated_poisson", method=method, random_state=0
+    )
     assert ari(y, model.fit_predict(sparse(x))) > 0.97
     assert ari(model.predict(sparse(x)), model.labels_) == 1
     assert 0 < max(heights) <= 200
@@ -85,17 +87,19 @@ def test_values_outside_the_support_are_located(family, value, message):
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 @pytest.mark.parametrize("family", COUNT_FAMILIES)
-def test_all_zero_counts_are_one_cluster(family, method):
-    model = SMLSOMTorch(family=family, method=method, random_state=0).fit(np.zeros((50, 4)))
+def test_all_zero_counts_are_one_cluster(family, method, device):
+    model = SMLSOMTorch(device=device, family=family, method=method, random_state=0).fit(
+        np.zeros((50, 4))
+    )
     assert model.n_clusters_ == 1
     assert np.isfinite(model.score_samples(np.ones((1, 4)))).all()
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_map_too_small_for_its_clusters_is_enlarged_and_not_called_overdispersed():
+def test_a_map_too_small_for_its_clusters_is_enlarged_and_not_called_overdispersed(device):
     rng = np.random.default_rng(0)
     x = rng.poisson(rng.gamma(2, 6, (100, 24)).repeat(30, 0))
-    assert SMLSOMTorch(family="poisson", random_state=0).fit(x).n_clusters_ == 100
+    assert SMLSOMTorch(device=device, family="poisson", random_state=0).fit(x).n_clusters_ == 100
 
 
 def test_the_published_gaussian_nodes_refuse_sparse_input():

@@ -3,6 +3,7 @@
 import datetime
 import os
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -71,6 +72,32 @@ def grouped(rank):
     return results
 
 
+#: Five clouds of three classes, and the class of some rows. Only one rank knows of the last class.
+CLOUDS = blobs((90,) * 5, d=16)
+KNOWN = np.where(np.arange(450) < 60, CLOUDS[1] % 3, -1)
+KNOWN[(KNOWN == 2) & (np.arange(450) % 2 == 0)] = -1
+
+
+def steered(rank):
+    """The first rank has no rows, and the last a failed one. Fit, correct, and go on."""
+    x, names = CLOUDS[0], np.array(["ant", "bee", "cat", None])
+    own = np.arange(450)[rank - 1 :: 2] if rank else np.arange(0)
+    mine = x[own]
+    mine[-1:] *= np.nan if rank == 2 else 1
+    model = SMLSOMTorch(distributed=True, noise=True, random_state=0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(mine, known=names[KNOWN[own]] if rank else None)
+    found = {"warnings": len(caught), "last": model.labels_[-1:].tolist()}
+    found.update(labels=model.predict(x), classes=model.known_clusters_)
+    model = model.merge_clusters([model.known_clusters_[name] for name in ("ant", "bee")])
+    found["later"] = model.partial_fit(x[own[:30]]).predict(x)
+    with pytest.raises(ValueError, match="known has shape"):
+        model.fit(x[own], known=KNOWN[own][: -1 if rank == 1 else None])
+    within = SMLSOMTorch(distributed=True, distance_threshold=10).fit(x[own])
+    return {**found, "within": within.predict(x)}
+
+
 #: Rows of which most entries are zero.
 TERMS = blobs((80,) * 3, d=200, gap=40)[0].clip(min=2) - 2
 
@@ -105,7 +132,7 @@ def work(rank, folder):
         results["group"] = model.partial_fit(x[rank::2] + 100 * rank).n_clusters_
     results["traffic"] = [traffic(n) for n in (1000, 30_000)]
     results["controlled"], results["grouped"] = controlled(rank), grouped(rank)
-    results["sparse"] = sparse_centres(rank)
+    results["sparse"], results["steered"] = sparse_centres(rank), steered(rank)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -178,6 +205,21 @@ def test_tight_groups_are_fitted_and_streamed_over_ranks(ranks):
     assert min(ari(y[:8000], labels[:8000]), ari(y, later)) > 0.99
     assert np.mean((ids[labels] == later_ids[later])[:8000]) > 0.99
     assert np.mean(sizes == np.bincount(later)) > 0.99
+
+
+def test_known_rows_corrections_and_failed_rows_hold_over_ranks(ranks):
+    y, found = CLOUDS[1], [results["steered"] for results in ranks]
+    assert [each["warnings"] for each in found] == [0, 0, 1]
+    assert found[2]["last"] == [-1]
+    for each in found:
+        labels, later = each["labels"], each["later"]
+        np.testing.assert_array_equal(labels, found[0]["labels"])
+        clusters = np.array([each["classes"][name] for name in ("ant", "bee", "cat")])
+        np.testing.assert_array_equal(labels[KNOWN >= 0], clusters[KNOWN[KNOWN >= 0]])
+        assert min(np.mean(labels >= 0), np.mean(later >= 0)) > 0.93
+        assert ari(y[labels >= 0] % 3, labels[labels >= 0]) == 1
+        assert ari(y[later >= 0] == 2, later[later >= 0]) == 1
+        assert ari(y, each["within"]) == 1
 
 
 def test_traffic_does_not_grow_with_the_rows(ranks):

@@ -85,9 +85,9 @@ def test_a_users_subclass_may_expose_other_arguments(tmp_path):
             assert ari(y, twin.partial_fit(x[:9]).recut(4).predict(x)) > 0.95
 
 
-def test_clone_repr_pipeline_and_grid_search():
+def test_clone_repr_pipeline_and_grid_search(device):
     x, y = blobs()
-    model = SMLSOMTorch(random_state=0, map_size=(4, 4))
+    model = SMLSOMTorch(device=device, random_state=0, map_size=(4, 4))
     assert repr(clone(model)) == "SMLSOMTorch(map_size=(4, 4), random_state=0)"
     assert is_clusterer(model)
     pipeline = make_pipeline(StandardScaler(), model)
@@ -97,15 +97,23 @@ def test_clone_repr_pipeline_and_grid_search():
     assert search.best_params_ == {"smlsomtorch__n_clusters": None}
 
 
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """UMAP's Numba code takes a minute to compile, and seconds to interpret on so few rows."""
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+
+
 @pytest.mark.parametrize("with_umap", [False, True])
-def test_bertopic(with_umap):
+def test_bertopic(with_umap, uncompiled):
     from bertopic import BERTopic
     from bertopic.dimensionality import BaseDimensionalityReduction
     from umap import UMAP
 
     x, y = blobs((80,) * 3, d=64)
     words = np.array(["violin cello", "pasta risotto", "comet nebula"])
-    reducer = UMAP(n_components=5, random_state=0) if with_umap else BaseDimensionalityReduction()
+    reducer = (
+        UMAP(10, 5, n_epochs=30, random_state=0) if with_umap else BaseDimensionalityReduction()
+    )
     topics = BERTopic(umap_model=reducer, hdbscan_model=SMLSOMTorch(random_state=0))
     found, _ = topics.fit_transform(words[y].tolist(), x)
     assert ari(y, found) > 0.9
@@ -113,7 +121,7 @@ def test_bertopic(with_umap):
     assert ari(y, topics.transform(words[y].tolist(), x)[0]) > 0.9
 
 
-def test_bertopic_gets_outliers_and_probabilities_as_from_hdbscan():
+def test_bertopic_gets_outliers_and_probabilities_as_from_hdbscan(uncompiled):
     from bertopic import BERTopic
     from bertopic.dimensionality import BaseDimensionalityReduction
     from hdbscan import HDBSCAN

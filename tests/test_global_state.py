@@ -84,6 +84,9 @@ def estimators(folder):
         type(model).load(folder / "model.pt"), copy.deepcopy(model), pickle.dumps(model)
     model = runs[0][0].fit(X).partial_fit(X[:30])
     model.recut(2), model.cut(2, X), model.summary(), model.exemplars_, model.linkage_
+    steered = SMLSOMTorch(granularity="topics").fit(X, known=[0, 1] + [-1] * 118)
+    steered.recut(100), steered.split_cluster(0).merge_clusters([0, 1]).move_rows(X[:2], 0)
+    SMLSOMTorch(distance_threshold=3).fit(X)
     layer, x = ClusterMap(), X.clone().requires_grad_()
     layer.load_state_dict(model.model_.state_dict())
     (layer(x).sum() + layer.log_density(x).sum()).backward()

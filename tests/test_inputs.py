@@ -98,9 +98,9 @@ def test_every_form_gives_the_same_rows(name, model):
 
 
 @pytest.mark.parametrize("name", ["datasets, None", "frame of one column", "Subset"])
-def test_a_form_serves_a_fit_and_a_later_batch(name):
+def test_a_form_serves_a_fit_and_a_later_batch(name, device):
     data = (GIVE_NUMPY | GIVE_TENSORS)[name]()
-    model = SMLSOMTorch(random_state=0).fit(data)
+    model = SMLSOMTorch(device=device, random_state=0).fit(data)
     assert ari(Y, model.labels_) == 1
     assert len(model.partial_fit(data).labels_) == len(X)
     assert not hasattr(model, "feature_names_in_")

@@ -142,9 +142,12 @@ def test_it_finds_separated_clusters_at_the_references_mdl(covariance_type, latt
     assert model.history_[-1]["n_nodes"] == model.history_[-2]["n_nodes"] == 3
 
 
-def test_beta_decides_which_links_survive():
+def test_beta_decides_which_links_survive(device):
     x = blobs((400,) * 3, d=2, gap=10)[0]
-    fits = [SMLSOMTorch(method="paper", beta=beta, random_state=0).fit(x) for beta in (0, np.inf)]
+    fits = [
+        SMLSOMTorch(device=device, method="paper", beta=beta, random_state=0).fit(x)
+        for beta in (0, np.inf)
+    ]
     assert fits[0].history_[0]["n_links"] == 0
     assert fits[1].history_[-1]["n_links"] >= fits[1].n_nodes_ - 1
 

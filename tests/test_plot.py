@@ -4,6 +4,7 @@ import importlib
 import itertools
 import pickle
 import sys
+from functools import cache
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -33,25 +34,38 @@ BENT = np.sin(RNG.uniform(-1, 1, (2400, 2)) @ RNG.standard_normal((2, 48)) + SHE
 SHEETS = BENT + RNG.standard_normal((24, 48))[SHEET] + 0.05 * RNG.standard_normal((2400, 48))
 
 
+FITS = {
+    "fitted": (X, {"method": "paper", "map_size": (3, 3)}),
+    "counted": (COUNTS, {"family": "poisson"}),
+    "sheets": (SHEETS, {"n_clusters": 24}),
+}
+
+
+@cache
+def fit_once(name, device):
+    x, arguments = FITS[name]
+    return SMLSOMTorch(device=device, random_state=0, **arguments).fit(x)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield
     plt.close("all")
 
 
-@pytest.fixture(scope="module")
-def fitted():
-    return SMLSOMTorch(method="paper", map_size=(3, 3), random_state=0).fit(X)
+@pytest.fixture
+def fitted(device):
+    return fit_once("fitted", device)
 
 
-@pytest.fixture(scope="module")
-def counted():
-    return SMLSOMTorch(family="poisson", random_state=0).fit(COUNTS)
+@pytest.fixture
+def counted(device):
+    return fit_once("counted", device)
 
 
-@pytest.fixture(scope="module")
-def sheets():
-    return SMLSOMTorch(n_clusters=24, random_state=0).fit(SHEETS)
+@pytest.fixture
+def sheets(device):
+    return fit_once("sheets", device)
 
 
 @pytest.fixture(scope="module")
@@ -98,19 +112,19 @@ def test_overview_parts_clusters_that_the_principal_plane_mixes(sheets):
         )
 
 
-def test_overview_draws_noise_as_mixed_as_it_is():
+def test_overview_draws_noise_as_mixed_as_it_is(device):
     x = np.random.default_rng(0).standard_normal((600, 64))
-    model = SMLSOMTorch(n_clusters=6, random_state=0).fit(x)
+    model = SMLSOMTorch(device=device, n_clusters=6, random_state=0).fit(x)
     true = share_alike(x, model.labels_)
     assert true < 0.5
     drawn = share_alike(places_of(plot.overview(model, x)), model.labels_)
     assert drawn == pytest.approx(true, abs=0.15)
 
 
-def test_both_pictures_place_rows_alike_whatever_the_clusters(sheets):
+def test_both_pictures_place_rows_alike_whatever_the_clusters(sheets, device):
     x = SHEETS[:480]
     places = places_of(plot.overview(sheets, x))
-    other = SMLSOMTorch(n_clusters=3, random_state=0).fit(SHEETS)
+    other = SMLSOMTorch(device=device, n_clusters=3, random_state=0).fit(SHEETS)
     np.testing.assert_array_equal(places_of(plot.overview(other, x)), places)
     points = plot.explore(sheets.recut(5), x).data[0]
     np.testing.assert_array_equal(np.column_stack([points.x, points.y]), places)
@@ -140,10 +154,10 @@ def test_overview_of_few_or_equal_rows(sheets, rows):
 
 
 @pytest.mark.parametrize("family", ["multinomial", "gaussian"])
-def test_overview_of_wide_counts(family):
+def test_overview_of_wide_counts(family, device):
     rates = np.eye(3).repeat(400, 1)[SHEET[:240] % 3]
     counts = sparse.csr_matrix(np.random.default_rng(0).poisson(rates))
-    model = SMLSOMTorch(family=family, n_clusters=3, random_state=0).fit(counts)
+    model = SMLSOMTorch(device=device, family=family, n_clusters=3, random_state=0).fit(counts)
     assert share_alike(places_of(plot.overview(model, counts)), SHEET[:240] % 3) > 0.95
 
 
@@ -223,8 +237,8 @@ def test_node_map_draws_the_rows_and_each_nodes_spread(fitted):
         np.testing.assert_allclose(distances, 2)
 
 
-def test_links_join_the_nodes_that_win_rows():
-    model = MLSOM(map_size=(3, 3), random_state=0).fit(X)
+def test_links_join_the_nodes_that_win_rows(device):
+    model = MLSOM(device=device, map_size=(3, 3), random_state=0).fit(X)
     means = {m: X[model.node_labels_ == m].mean(0) for m in np.unique(model.node_labels_)}
     pairs = [(a, b) for a in means for b in means if a < b and model.model_.links[a, b]]
     assert pairs
@@ -245,16 +259,16 @@ def test_a_plane_of_the_users_own(counted):
     np.testing.assert_array_equal(points.get_offsets(), COUNTS[:, :2])
 
 
-def test_one_column_and_one_node():
-    model = SMLSOMTorch(n_clusters=1, map_size=1, random_state=0).fit(X[::3, :1])
+def test_one_column_and_one_node(device):
+    model = SMLSOMTorch(device=device, n_clusters=1, map_size=1, random_state=0).fit(X[::3, :1])
     assert plot.node_map(model, X[::3, :1]).patches[0].center[0] == pytest.approx(X[::3, 0].mean())
     assert len(plot.cluster_tree(model).collections[1].get_offsets()) == model.n_nodes_
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("arguments", [{}, {"method": "paper", "map_size": (3, 3), "n_init": 2}])
-def test_shrinking_replays_the_history_and_leaves_the_estimator_alone(arguments):
-    model = SMLSOMTorch(random_state=np.random.default_rng(0), **arguments).fit(X)
+def test_shrinking_replays_the_history_and_leaves_the_estimator_alone(arguments, device):
+    model = SMLSOMTorch(device=device, random_state=np.random.default_rng(0), **arguments).fit(X)
     before = pickle.dumps(model.random_state), dict(vars(model))
     *cycles, result = plot.shrinking(model, X, axes=plt.subplots(2, 2)[1])
     assert cycles[0].get_title().startswith("cycle 1:")
@@ -281,16 +295,18 @@ def test_mdl_path_follows_the_history(counted):
     assert kept.get_xdata()[0] == counted.n_nodes_
 
 
-def test_mdl_path_leaves_out_the_stage_that_was_not_kept():
-    model = SMLSOMTorch(random_state=0).fit(np.random.default_rng(0).standard_normal((1000, 2)))
+def test_mdl_path_leaves_out_the_stage_that_was_not_kept(device):
+    model = SMLSOMTorch(device=device, random_state=0).fit(
+        np.random.default_rng(0).standard_normal((1000, 2))
+    )
     assert model.n_nodes_ == 1
     path = plot.mdl_path(model).lines[0].get_xydata()
     assert len(path) < len(model.history_)
     assert path[path[:, 1].argmin(), 0] == 1
 
 
-def test_every_cut_is_a_run_of_the_trees_leaves():
-    model = SMLSOMTorch(n_clusters=7, merge=False, random_state=0).fit(X)
+def test_every_cut_is_a_run_of_the_trees_leaves(device):
+    model = SMLSOMTorch(device=device, n_clusters=7, merge=False, random_state=0).fit(X)
     ax = plot.cluster_tree(model)
     assert [bracket[1, 1] for bracket in ax.collections[0].get_segments()] == [6, 5, 4, 3, 2, 1]
     leaves = [int(label.get_text()) for label in ax.get_xticklabels()]
@@ -306,6 +322,34 @@ def test_profiles_are_the_clusters_mean_rows(counted, normalise):
         for line, rows in zip(ax.lines, [COUNTS[counted.labels_ == cluster], COUNTS], strict=True):
             total = rows.sum() if normalise else len(rows)
             np.testing.assert_allclose(line.get_ydata(), rows.sum(0) / total)
+
+
+@pytest.mark.filterwarnings("ignore:X has 2 rows with NaN")
+@pytest.mark.parametrize("width", [2, 8])
+def test_the_pictures_follow_corrections_and_leave_out_failed_rows(width, fit):
+    x = np.pad(X, [(0, 0), (0, width - 2)]) + 0.1 * np.random.default_rng(1).normal(
+        size=(450, width)
+    )
+    x[:2] = np.nan
+    model = fit(x, noise=True, n_clusters=3).merge_clusters([0, 1]).split_cluster(1)
+    model = model.move_rows(x[2:5], 0)
+    labels = model.labels_[2:]
+    for draw in (plot.overview, plot.node_map):
+        ax = draw(model, x)
+        assert np.isfinite(places_of(ax)).all()
+        colours = ax.collections[0].get_facecolor()[:, :3]
+        np.testing.assert_allclose(colours[labels >= 0], palette(3)[labels[labels >= 0]])
+    points = plot.explore(model, x, hover=list(map(str, range(450)))).data[0]
+    np.testing.assert_array_equal(points.customdata, labels)
+    assert points.text[0].endswith("<br>2")
+    assert len(plot.cluster_tree(model).get_xticklabels()) >= 3
+
+
+def test_shrinking_replays_a_fit_that_was_steered(fit, recwarn):
+    model = fit(X, known=[0, 1, 1] * 5 + [-1] * 435)
+    colours = plot.shrinking(model, X, axes=plt.subplots(2)[1])[-1].collections[0].get_facecolor()
+    np.testing.assert_allclose(colours[:, :3], palette(2)[model.labels_])
+    assert not recwarn.list
 
 
 def test_a_hundred_clusters_get_a_hundred_colours():

@@ -93,20 +93,20 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_no_product_of_a_fit_is_left_to_tf32(name):
+def test_no_product_of_a_fit_is_left_to_tf32(name, device):
     make, options = FITS[name]
     torch.set_float32_matmul_precision("high")
     with Factors() as factors:
-        SMLSOMTorch(random_state=0, **options).fit(make()).score_samples(make())
+        SMLSOMTorch(device=device, random_state=0, **options).fit(make()).score_samples(make())
     assert factors.dtypes == {torch.float64}
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_a_half_default_type_changes_no_bit_of_a_fit(name):
+def test_a_half_default_type_changes_no_bit_of_a_fit(name, device, fit):
     make, options = FITS[name]
 
     def fit():
-        model = SMLSOMTorch(random_state=0, **options).fit(make())
+        model = SMLSOMTorch(device=device, random_state=0, **options).fit(make())
         return model.model_.state_dict(), model.mdl_, model.predict_proba(make())
 
     expected = fit()

@@ -16,9 +16,9 @@ X = blobs(d=3)[0]
 
 
 @pytest.fixture
-def model():
+def model(device):
     """A fitted model, which must still predict as before when the test is over."""
-    model = SMLSOMTorch(random_state=0).fit(pd.DataFrame(X, columns=list("abc")))
+    model = SMLSOMTorch(device=device, random_state=0).fit(pd.DataFrame(X, columns=list("abc")))
     labels = model.labels_.copy()
     yield model
     np.testing.assert_array_equal(model.labels_, labels)

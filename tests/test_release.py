@@ -31,9 +31,9 @@ def unpickled(name):
     return pickle.loads(gzip.decompress((FOLDER / f"{name}.pkl.gz").read_bytes()))
 
 
-def opened(name, form):
+def opened(name, form, device):
     kind = MLSOM if name == "fixed" else SMLSOMTorch
-    return unpickled(name) if form == "pickle" else kind.load(FOLDER / f"{name}.pt")
+    return unpickled(name) if form == "pickle" else kind.load(FOLDER / f"{name}.pt", device=device)
 
 
 def as_given(name, x):
@@ -57,7 +57,9 @@ def assert_answers(model, name):
     np.testing.assert_array_equal(model.predict(queries), then["predict"])
     assert_close(model.predict_proba(queries), then["predict_proba"])
     assert_close(model.score_samples(queries), then["score_samples"])
-    assert_close(model.model_(torch.from_numpy(then["queries"])), then["layer"])
+    assert_close(
+        model.model_(torch.from_numpy(then["queries"]).to(model.model_.tree.device)), then["layer"]
+    )
     for k in range(1, model.n_nodes_ + 1) if name != "fixed" else ():
         np.testing.assert_array_equal(host(model.cut(k)), then["cuts"][k - 1])
         np.testing.assert_array_equal(model.cut(k, queries), then["query_cuts"][k - 1])
@@ -65,8 +67,8 @@ def assert_answers(model, name):
 
 @pytest.mark.parametrize("form", ["file", "pickle"])
 @pytest.mark.parametrize("name", [*SHRUNK, "fixed"])
-def test_an_estimator_answers_as_it_did_even_when_saved_anew(name, form, tmp_path):
-    model = opened(name, form)
+def test_an_estimator_answers_as_it_did_even_when_saved_anew(name, form, tmp_path, device):
+    model = opened(name, form, device)
     assert model.get_params()["random_state"] == 0
     assert isinstance(model.labels_, torch.Tensor) == (name in COVARIANCES and name != "tied")
     assert_answers(model, name)
@@ -77,17 +79,17 @@ def test_an_estimator_answers_as_it_did_even_when_saved_anew(name, form, tmp_pat
 
 @pytest.mark.parametrize("form", ["file", "pickle"])
 @pytest.mark.parametrize("name", [*LAYERS, "named"])
-def test_an_estimator_goes_on(name, form):
+def test_an_estimator_goes_on(name, form, device):
     then = recorded(name)
     x, y = as_given(name, then["x"]), then["y"]
     # The batch has one class, so the others can only come from the rows that were saved.
-    assert ari(y, opened(name, form).partial_fit(x[y == 0][:5]).predict(x)) > 0.9
-    assert ari(y, opened(name, form).set_params(warm_start=True).fit_predict(x)) > 0.9
+    assert ari(y, opened(name, form, device).partial_fit(x[y == 0][:5]).predict(x)) > 0.9
+    assert ari(y, opened(name, form, device).set_params(warm_start=True).fit_predict(x)) > 0.9
 
 
 @pytest.mark.parametrize("form", ["file", "pickle"])
-def test_what_the_release_did_not_save_is_derived_or_refused(form):
-    model, then = opened("tied", form), recorded("tied")
+def test_what_the_release_did_not_save_is_derived_or_refused(form, device):
+    model, then = opened("tied", form, device), recorded("tied")
     np.testing.assert_array_equal(model.cluster_sizes_, np.bincount(then["labels"]))
     assert model.levels_ == [3]
     assert len(model.linkage_) == model.n_nodes_ - 1
@@ -101,13 +103,13 @@ def test_what_the_release_did_not_save_is_derived_or_refused(form):
 
 
 @pytest.mark.parametrize("form", ["file", "pickle"])
-def test_a_fixed_map_fits_again(form):
-    assert opened("fixed", form).fit(recorded("fixed")["x"]).n_nodes_ == 4
+def test_a_fixed_map_fits_again(form, device):
+    assert opened("fixed", form, device).fit(recorded("fixed")["x"]).n_nodes_ == 4
 
 
 @pytest.mark.parametrize("form", ["file", "pickle"])
-def test_a_data_frames_names_are_still_checked(form):
-    model = opened("named", form)
+def test_a_data_frames_names_are_still_checked(form, device):
+    model = opened("named", form, device)
     assert list(model.feature_names_in_) == COLUMNS
     with pytest.raises(ValueError, match="another order"):
         model.predict(pd.DataFrame(recorded("named")["x"], columns=COLUMNS[::-1]))

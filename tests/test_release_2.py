@@ -28,8 +28,10 @@ def unpickled(name):
     return pickle.loads(gzip.decompress((FOLDER / f"{name}.pkl.gz").read_bytes()))
 
 
-def opened(name, form):
-    return unpickled(name) if form == "pickle" else SMLSOMTorch.load(FOLDER / f"{name}.pt")
+def opened(name, form, device):
+    if form == "pickle":
+        return unpickled(name)
+    return SMLSOMTorch.load(FOLDER / f"{name}.pt", device=device)
 
 
 def assert_answers(model, then):
@@ -38,16 +40,16 @@ def assert_answers(model, then):
 
 
 @pytest.mark.parametrize(("name", "form"), SAVED)
-def test_an_estimator_answers_as_it_did_even_when_saved_anew(name, form, tmp_path):
-    model, then = opened(name, form), recorded(name)
+def test_an_estimator_answers_as_it_did_even_when_saved_anew(name, form, tmp_path, device):
+    model, then = opened(name, form, device), recorded(name)
     assert_answers(model, then)
     model.save(tmp_path / "model.pt")
-    assert_answers(SMLSOMTorch.load(tmp_path / "model.pt"), then)
+    assert_answers(SMLSOMTorch.load(tmp_path / "model.pt", device=device), then)
 
 
 @pytest.mark.parametrize(("name", "form"), SAVED)
-def test_an_estimator_takes_another_batch_and_keeps_its_ids(name, form):
-    model, (x, y) = opened(name, form), CASES[name][0]
+def test_an_estimator_takes_another_batch_and_keeps_its_ids(name, form, device):
+    model, (x, y) = opened(name, form, device), CASES[name][0]
     labels = model.predict(x)
     ids = model.cluster_ids_[labels]
     # The batch has one class, so the others can only come from what was saved.
@@ -58,8 +60,8 @@ def test_an_estimator_takes_another_batch_and_keeps_its_ids(name, form):
 
 
 @pytest.mark.parametrize("name", IN_EVERY_FORM)
-def test_an_estimator_starts_warm(name):
-    model, (x, y) = opened(name, "file"), CASES[name][0]
+def test_an_estimator_starts_warm(name, device):
+    model, (x, y) = opened(name, "file", device), CASES[name][0]
     before = ari(y, model.labels_)
     assert ari(y, model.set_params(warm_start=True).fit_predict(x)) > before - 0.05
 

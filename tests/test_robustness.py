@@ -5,15 +5,20 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from samples import COVARIANCES, ari, blobs, curved, host
 
-from smlsom_torch import SMLSOMTorch
 from smlsom_torch.core import numerics
 
-quick = settings(max_examples=4, derandomize=True, deadline=None, database=None)
+quick = settings(
+    max_examples=4,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],  # The device holds no state.
+)
 clean_data = st.builds(
     blobs,
     sizes=st.lists(st.integers(60, 200), min_size=2, max_size=5),
@@ -62,15 +67,11 @@ FORMS = {
 }
 
 
-def fit(x, **options):
-    return SMLSOMTorch(random_state=0, **options).fit(x)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", FORMS)
 @quick
 @given(data=clean_data)
-def test_the_form_does_not_matter(form, data):
+def test_the_form_does_not_matter(form, data, fit):
     x, y = data
     assert ari(y, fit(FORMS[form](x)).labels_) > 0.9
 
@@ -78,7 +79,7 @@ def test_the_form_does_not_matter(form, data):
 @pytest.mark.parametrize("place", ["origin", "inside a cluster"])
 @quick
 @given(data=clean_data, share=st.floats(0.2, 3))
-def test_a_block_of_identical_rows_is_a_cluster_of_its_own(place, data, share):
+def test_a_block_of_identical_rows_is_a_cluster_of_its_own(place, data, share, fit):
     x, y = data
     block = np.tile(x[0] * (place != "origin"), (int(share * len(x)), 1))
     model = fit(np.concatenate([x[1:], block]))
@@ -88,7 +89,7 @@ def test_a_block_of_identical_rows_is_a_cluster_of_its_own(place, data, share):
 
 @quick
 @given(data=clean_data, size=st.sampled_from([1e3, 1e6, 1e30]))
-def test_a_few_extreme_outliers_change_nothing_and_score_lowest(data, size):
+def test_a_few_extreme_outliers_change_nothing_and_score_lowest(data, size, fit):
     x, y = data
     outliers = np.random.default_rng(0).normal(size=(5, x.shape[1])) * abs(x).max() * size
     x = np.concatenate([outliers.astype(np.float32), x])
@@ -99,7 +100,7 @@ def test_a_few_extreme_outliers_change_nothing_and_score_lowest(data, size):
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 @pytest.mark.parametrize("n", [1, 2, 300])
-def test_identical_rows_are_one_cluster(n, method):
+def test_identical_rows_are_one_cluster(n, method, fit):
     model = fit(np.full((n, 4), 2.5), method=method)
     assert model.n_clusters_ == 1
     np.testing.assert_allclose(model.cluster_centers_, 2.5)
@@ -118,7 +119,7 @@ def test_identical_rows_are_one_cluster(n, method):
     ),
     covariance_type=st.sampled_from(["auto", *COVARIANCES]),
 )
-def test_any_finite_input_keeps_the_invariants(method, x, covariance_type):
+def test_any_finite_input_keeps_the_invariants(method, x, covariance_type, fit):
     original = x.copy()
     model = fit(x, method=method, covariance_type=covariance_type)
     assert set(model.labels_) == set(range(model.n_clusters_))
@@ -131,7 +132,7 @@ def test_any_finite_input_keeps_the_invariants(method, x, covariance_type):
 
 
 @pytest.mark.parametrize(("method", "d"), [("auto", 48), ("auto", 3), ("paper", 3)])
-def test_the_chunk_size_changes_only_rounding(method, d, device64, monkeypatch):
+def test_the_chunk_size_changes_only_rounding(method, d, device64, monkeypatch, fit):
     x = torch.as_tensor(curved(each=200)[0][:, :d], dtype=torch.float64, device=device64)
     whole = fit(x, method=method)
     for place in numerics.CHUNK:

@@ -65,29 +65,31 @@ def test_names_tensors_and_the_fixed_map_survive(path):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-def test_a_users_own_family_fits_and_is_restored_when_supplied(method, path):
+def test_a_users_own_family_fits_and_is_restored_when_supplied(method, path, device):
     rng = np.random.default_rng(0)
     y = rng.integers(3, size=900)
     x = rng.exponential(rng.choice([0.1, 1, 10], (3, 15))[y])
-    model = SMLSOMTorch(family=Exponential(), method=method, random_state=0).fit(x)
+    model = SMLSOMTorch(device=device, family=Exponential(), method=method, random_state=0).fit(x)
     assert ari(y, model.labels_) > 0.97
     model.save(path)
     with pytest.raises(ValueError, match=r"family=Exponential\(\)"):
-        SMLSOMTorch.load(path)
-    loaded = SMLSOMTorch.load(path, family=Exponential())
+        SMLSOMTorch.load(path, device=device)
+    loaded = SMLSOMTorch.load(path, family=Exponential(), device=device)
     np.testing.assert_array_equal(loaded.score_samples(x), model.score_samples(x))
     assert loaded.partial_fit(x[:50]).n_clusters_ == 3
 
 
 @pytest.mark.parametrize("kind", ["sheets", "groups", "paper"])
-def test_a_file_without_rows_holds_none_and_answers_alike(kind, path):
+def test_a_file_without_rows_holds_none_and_answers_alike(kind, path, device):
     x = tight_groups([3, 8] * 30)[0] if kind == "groups" else curved(each=100, d=16)[0]
-    model = SMLSOMTorch(method="paper" if kind == "paper" else "auto", random_state=0).fit(x)
+    model = SMLSOMTorch(
+        device=device, method="paper" if kind == "paper" else "auto", random_state=0
+    ).fit(x)
     for rows in (True, False):
         model.save(path, rows=rows)
         contents = path.read_bytes()
         assert {row.tobytes() in contents for row in x} == {rows}
-    loaded = SMLSOMTorch.load(path)
+    loaded = SMLSOMTorch.load(path, device=device)
     np.testing.assert_array_equal(loaded.predict_proba(x), model.predict_proba(x))
     np.testing.assert_array_equal(loaded.exemplars_, model.exemplars_)
     assert repr(loaded.recut(2).summary()) == repr(model.recut(2).summary())
@@ -155,10 +157,10 @@ def test_format_1_still_opens(name, device):
 
 
 @pytest.mark.parametrize("name", write_2.CASES)
-def test_format_2_answers_as_recorded_and_goes_on(name):
+def test_format_2_answers_as_recorded_and_goes_on(name, device):
     stem = write_2.FOLDER / name
     pickled = gzip.decompress(stem.with_suffix(".pkl.gz").read_bytes())
-    for model in (SMLSOMTorch.load(stem.with_suffix(".pt")), pickle.loads(pickled)):
+    for model in (SMLSOMTorch.load(stem.with_suffix(".pt"), device=device), pickle.loads(pickled)):
         with np.load(stem.with_suffix(".npz")) as then:
             for key, found in write_2.answers(model, then["x"]).items():
                 np.testing.assert_allclose(found, then[key], rtol=1e-4, atol=2e-4, err_msg=key)

@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from samples import ari, blobs, counts, curved, host, tight_groups
+from samples import ari, blobs, counts, curved, host, ids_of, reopened, tight_groups, topics
 from torch.utils.data import DataLoader, TensorDataset
 
 from smlsom_torch import SMLSOMTorch
@@ -29,12 +29,12 @@ def test_a_loader_of_tuples_equals_the_tensor(method, device):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-def test_a_shuffled_loader_too_large_to_copy(method, monkeypatch):
+def test_a_shuffled_loader_too_large_to_copy(method, monkeypatch, device):
     monkeypatch.setattr(sources.Stream, "copy_limit", 0)
     monkeypatch.setitem(numerics.CHUNK, "cpu", 900)
     x, y = map(torch.from_numpy, blobs((400,) * 3, d=2))
     loader = DataLoader(x, batch_size=200, shuffle=True, generator=torch.Generator().manual_seed(0))
-    model = SMLSOMTorch(method=method, random_state=0).fit(loader)
+    model = SMLSOMTorch(device=device, method=method, random_state=0).fit(loader)
     assert ari(y, model.predict(x)) == 1
 
 
@@ -123,10 +123,6 @@ def test_weights_repeat_and_remove_rows(method, device):
     assert weighted.mdl_ == pytest.approx(repeated.mdl_, rel=1e-4)
 
 
-def ids_of(model, x):
-    return host(model.cluster_ids_)[host(model.predict(x))]
-
-
 ARRIVALS = {
     "clouds": (blobs((200,) * 6, d=16), {}),
     "sheets": (curved(k=6, each=250), {}),
@@ -154,21 +150,46 @@ def test_ids_last_while_clusters_arrive_and_the_model_is_saved(kind, step, tmp_p
     )
 
 
-def test_the_id_of_a_cluster_that_has_gone_is_never_used_again():
+def test_the_id_of_a_cluster_that_has_gone_is_never_used_again(device):
     x, y = blobs((200,) * 4, d=16)
-    model = SMLSOMTorch(warm_start=True, random_state=0)
+    model = SMLSOMTorch(device=device, warm_start=True, random_state=0)
     seen = [set(ids_of(model.fit(x[(y == 0) | (y == k)]), x[y == k])) for k in (1, 2, 3)]
     assert seen[1:] == [{2}, {3}]
     assert set(model.set_params(warm_start=False).fit(x).cluster_ids_) == {0, 1, 2, 3}
 
 
-def test_ids_last_through_a_new_search_in_other_units():
+def test_ids_last_through_a_new_search_in_other_units(device):
     x, _ = curved()
-    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x[::2])
+    model = SMLSOMTorch(device=device, warm_start=True, random_state=0).fit(x[::2])
     first = ids_of(model, x)
     model.set_params(random_state=1).fit(5 * x + 40)
     assert len(model.history_) > 1
     assert np.mean(ids_of(model, 5 * x + 40) == first) >= 0.98
+
+
+def test_more_rows_on_the_same_topics_leave_settled_rows_where_they_were(fit, tmp_path):
+    """The topics are so soft that a new search would draw other borders."""
+    x, _ = topics([250] * 8, apart=0.25)
+    model = reopened(fit(x[:1200]), tmp_path)[1]
+    first = ids_of(model, x[:1200])
+    for batch in np.split(x[1200:], 2):
+        assert np.mean(ids_of(model.partial_fit(batch), x[:1200]) == first) > 0.97
+        np.testing.assert_array_equal(model.predict(batch), model.labels_)
+    assert model.cluster_sizes_.sum() == len(x)
+    assert ari(first, fit(x).labels_[:1200]) < 0.97
+
+
+def test_a_topic_that_trickles_in_gets_an_id_of_its_own(fit):
+    x, y = curved(k=5, each=200)
+    usual, new = np.random.default_rng(0).permutation(x[y < 4]), x[y == 4][:90]
+    model = fit(usual[:650])
+    first = ids_of(model, usual)
+    for batches in zip(np.split(usual[650:], 3), np.split(new, 3), strict=True):
+        model.partial_fit(np.concatenate(batches))
+    assert np.mean(ids_of(model, usual) == first) > 0.99
+    ids = ids_of(model, new)
+    assert np.median(ids) > first.max()
+    assert np.mean(ids == np.median(ids)) > 0.9
 
 
 def count_searches(monkeypatch):
@@ -178,9 +199,9 @@ def count_searches(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["clouds", "sheets", "groups"])
-def test_slightly_drifted_rows_need_no_search(kind, monkeypatch):
+def test_slightly_drifted_rows_need_no_search(kind, monkeypatch, device):
     x, rng = ARRIVALS[kind][0][0], np.random.default_rng(1)
-    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x)
+    model = SMLSOMTorch(device=device, warm_start=True, random_state=0).fit(x)
     first, searches = ids_of(model, x), count_searches(monkeypatch)
     x = 1.05 * x + 0.1 + 0.02 * rng.normal(size=x.shape).astype(np.float32)
     assert np.mean(ids_of(model.fit(x), x) == first) >= 0.98
@@ -188,9 +209,9 @@ def test_slightly_drifted_rows_need_no_search(kind, monkeypatch):
     np.testing.assert_array_equal(model.predict(x), model.labels_)
 
 
-def test_slow_drift_adds_up_until_it_is_noticed(monkeypatch):
+def test_slow_drift_adds_up_until_it_is_noticed(monkeypatch, device):
     x, y = blobs((400,) * 4, d=16)
-    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x)
+    model = SMLSOMTorch(device=device, warm_start=True, random_state=0).fit(x)
     searches, first = count_searches(monkeypatch), ids_of(model, x)
     # The halves of a class part evenly, so that no mean ever moves.
     side = np.where(np.arange(len(x)) % 2, 1, -1) * (y == 0)
@@ -202,17 +223,17 @@ def test_slow_drift_adds_up_until_it_is_noticed(monkeypatch):
     np.testing.assert_array_equal(ids_of(model, x)[y > 0], first[y > 0])
 
 
-def test_a_warm_start_notices_one_cloud_parting_in_place():
+def test_a_warm_start_notices_one_cloud_parting_in_place(device):
     x, y = blobs((150,) * 4, d=16)
     cloud = np.random.default_rng(1).normal(size=x.shape).astype(np.float32)
-    model = SMLSOMTorch(warm_start=True, random_state=0)
+    model = SMLSOMTorch(device=device, warm_start=True, random_state=0)
     assert model.fit(cloud).n_clusters_ == 1
     assert ari(y, model.fit(x).labels_) == 1
 
 
-def test_a_warm_start_notices_a_rare_new_cluster():
+def test_a_warm_start_notices_a_rare_new_cluster(device):
     x, y = blobs((1500, 1500, 15), d=16)
-    model = SMLSOMTorch(warm_start=True, random_state=0).fit(x[y < 2])
+    model = SMLSOMTorch(device=device, warm_start=True, random_state=0).fit(x[y < 2])
     assert ari(y, model.fit(x).labels_) == 1
 
 
@@ -261,10 +282,10 @@ def test_tight_groups_stream_in_memory_that_follows_their_number(many_groups, tm
 
 
 @pytest.mark.parametrize("noise", [False, True])
-def test_streamed_groups_grow_past_the_least_size(noise, monkeypatch):
+def test_streamed_groups_grow_past_the_least_size(noise, monkeypatch, device):
     monkeypatch.setattr(replay, "CAPACITY", 600)
     x, y = tight_groups([2, 12] * 120)
-    model = SMLSOMTorch(min_cluster_size=10, noise=noise, random_state=0)
+    model = SMLSOMTorch(device=device, min_cluster_size=10, noise=noise, random_state=0)
     for batch in np.array_split(x, [500, 1000, 1679]):
         model.partial_fit(batch)
     labels = model.predict(x)
