@@ -12,7 +12,7 @@ from smlsom_torch.core.numerics import full_precision, host_default_device
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
 from smlsom_torch.plot._layout import lay_out
-from smlsom_torch.plot._scene import counted, host, sample_index
+from smlsom_torch.plot._scene import counted, finite_rows, host, sample_of
 
 #: More rows than this are sampled.
 MOST_ROWS = 100_000
@@ -22,7 +22,7 @@ _WIDEST, _SKETCH = 1024, 256
 
 @dataclass(frozen=True)
 class Atlas:
-    """The n rows that are drawn, out of ``n_rows``.
+    """The n rows that are drawn, out of ``n_rows`` finite ones.
 
     Attributes:
         rows: Those rows. ``predict`` and ``cut`` take their ``source``.
@@ -40,12 +40,13 @@ class Atlas:
     @classmethod
     @host_default_device()
     def of(cls, model: ClusterMap, rows: Rows) -> Atlas:
-        index = sample_index(len(rows), MOST_ROWS)
+        finite = finite_rows(rows)
+        index = sample_of(finite, MOST_ROWS)
         drawn = rows if len(index) == len(rows) else rows.subset(index)
         is_laid_out = rows.source.shape[1] != 2
         with full_precision(rows.device):
             places = lay_out(_points(model, drawn)) if is_laid_out else drawn.dense()
-        return cls(len(rows), drawn, host(index), host(places), is_laid_out)
+        return cls(len(finite), drawn, host(index), host(places), is_laid_out)
 
     def title(self, labels: np.ndarray, n_clusters: int) -> str:
         rows = counted(self.n_rows, "row")

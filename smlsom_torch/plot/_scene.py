@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.core.numerics import full_precision, host_default_device
+from smlsom_torch.data.rows import Rows
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.fit.pipeline import fit_map
 from smlsom_torch.model import ClusterMap
@@ -55,11 +56,18 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def sample_index(n_rows: int, most: int) -> Tensor:
-    """Return the ascending positions of up to ``most`` random rows, the same at every call."""
-    if not n_rows:
-        raise ValueError("X has no rows, so there is nothing to draw.")
-    return torch.randperm(n_rows, generator=torch.Generator().manual_seed(0))[:most].sort().values
+def finite_rows(rows: Rows) -> Tensor:
+    """Return the positions of the rows that have a place: those without NaN or infinity."""
+    is_broken = rows.source.is_broken
+    return torch.arange(len(rows)) if is_broken is None else (~is_broken).nonzero()[:, 0]
+
+
+def sample_of(index: Tensor, most: int) -> Tensor:
+    """Return up to ``most`` random positions in their order, the same at every call."""
+    if not len(index):
+        raise ValueError("X has no finite rows, so there is nothing to draw.")
+    order = torch.randperm(len(index), generator=torch.Generator().manual_seed(0))
+    return index[order[:most].sort().values]
 
 
 def host(values: Any) -> np.ndarray:
@@ -78,12 +86,12 @@ def node_clusters(model: ClusterMap) -> np.ndarray:
 def take_points(estimator: MapEstimator, X: Any, plane: Any) -> tuple[Tensor, np.ndarray]:
     """Return a bounded sample of rows, on the model's device, and their (N, 2) places."""
     rows = estimator._queries(X)
-    index = sample_index(len(rows), MOST_POINTS)
+    index = sample_of(finite_rows(rows), MOST_POINTS)
     x = rows.subset(index).dense()
     if plane is None:
         return x, _project(host(x).astype(float))
     places = host(plane).astype(float)
-    if places.shape != (len(rows), 2) or not np.isfinite(places).all():
+    if places.shape != (len(rows), 2) or not np.isfinite(places[index.numpy()]).all():
         raise ValueError(
             f"plane must hold two finite coordinates for each row of X, as ({len(rows)}, 2). "
             f"Its shape is {places.shape}."
