@@ -57,6 +57,23 @@ def in_training(folder: Path | None, device: str) -> None:
     table(["ARI of the callback's last epoch", "Of a cold fit"], [np.mean(lines, 0)])
 
 
+def settled(folder: Path | None, device: str) -> None:
+    """5,000 texts are clustered, and three batches of 1,000 on the same topics follow."""
+    texts, topics = labelled("stackoverflow", folder)
+    lines = []
+    for seed in SEEDS:
+        drawn = np.random.default_rng(seed).permutation(len(texts))[:8000]
+        x, y = texts[drawn], topics[drawn]
+        model, kept = SMLSOMTorch(device=device, random_state=seed).partial_fit(x[:5000]), []
+        for start in (5000, 6000, 7000):
+            before = model.cluster_ids_[model.predict(x[:start])]
+            model.partial_fit(x[start : start + 1000])
+            kept.append(np.mean(model.cluster_ids_[model.predict(x[:start])] == before))
+        at_once = SMLSOMTorch(device=device, random_state=seed).fit_predict(x)
+        lines.append([min(kept), ari(y, model.predict(x)), ari(y, at_once)])
+    table(["Old rows that keep their id", "ARI of the stream", "Of one fit"], [np.mean(lines, 0)])
+
+
 def streamed(device: str) -> None:
     x, y = identities(200_000, 5_000)
     model = SMLSOMTorch(device=device, random_state=0)
@@ -104,6 +121,7 @@ def main() -> None:
     args = parser(__doc__).parse_args()
     warm(args.data, args.device)
     in_training(args.data, args.device)
+    settled(args.data, args.device)
     streamed(args.device)
     one, two = np.median([[on_ranks(size, sharded) for size in (1, 2)] for _ in range(3)], 0)
     header = ["Seconds on 1 rank", "On 2", "Speed-up", "MiB sent by a rank", "ARI"]

@@ -18,11 +18,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("sim")
@@ -118,12 +118,38 @@ def _check(func, args, tensors, from_device: bool, to_device: bool) -> None:
             _waits["boolean mask"] += 1
     elif on_host and from_device:
         raise RuntimeError(f"{func}: host and device tensors mixed")
-    elif op in CHECKED_ON_HOST or READS_VALUES & set(func.tags):
+    elif _reads_values(func):
         _waits[op.__name__] += 1
 
 
+def _mapped(function, value):
+    """Apply a function to the tensors of an op's arguments or results, faster than a pytree."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, item) for item in value])
+    return value
+
+
+@cache
+def _reads_values(func) -> bool:
+    return func.overloadpacket in CHECKED_ON_HOST or bool(READS_VALUES & set(func.tags))
+
+
+@cache
+def _is_in_place(func) -> bool:
+    return func._schema.is_mutable and func._schema.arguments[0].is_write
+
+
 def _run(func, args, kwargs):
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    tensors = []
+
+    def unwrapped(tensor):
+        tensors.append(tensor)
+        return tensor.host if isinstance(tensor, SimTensor) else tensor
+
+    host_args = _mapped(unwrapped, args)
+    host_kwargs = {name: _mapped(unwrapped, value) for name, value in kwargs.items()}
     from_device = any(isinstance(t, SimTensor) for t in tensors)
     target = kwargs.get("device")
     to_device = from_device if target is None else torch.device(target).type == "sim"
@@ -133,17 +159,12 @@ def _run(func, args, kwargs):
     if kwargs.get("generator") is not None:
         raise RuntimeError("host generator used for a draw on the device")
 
-    host_args, host_kwargs = tree_map(
-        lambda t: t.host if isinstance(t, SimTensor) else t, (args, kwargs)
-    )
     if target is not None:
         host_kwargs["device"] = torch.device("cpu")
     result = func(*host_args, **host_kwargs)
-    if func._schema.is_mutable and func._schema.arguments[0].is_write:
+    if _is_in_place(func):
         return args[0]
-    return tree_map(
-        lambda t: SimTensor(t) if to_device and isinstance(t, torch.Tensor) else t, result
-    )
+    return _mapped(SimTensor, result) if to_device else result
 
 
 @contextmanager

@@ -87,8 +87,9 @@ def test_a_users_subclass_may_expose_other_arguments(tmp_path):
 
 def test_clone_repr_pipeline_and_grid_search(device):
     x, y = blobs()
-    model = SMLSOMTorch(device=device, random_state=0, map_size=(4, 4))
+    model = SMLSOMTorch(random_state=0, map_size=(4, 4))
     assert repr(clone(model)) == "SMLSOMTorch(map_size=(4, 4), random_state=0)"
+    model.set_params(device=device)
     assert is_clusterer(model)
     pipeline = make_pipeline(StandardScaler(), model)
     assert ari(y, pipeline.fit_predict(x)) == 1
@@ -112,7 +113,9 @@ def test_bertopic(with_umap, uncompiled):
     x, y = blobs((80,) * 3, d=64)
     words = np.array(["violin cello", "pasta risotto", "comet nebula"])
     reducer = (
-        UMAP(10, 5, n_epochs=30, random_state=0) if with_umap else BaseDimensionalityReduction()
+        UMAP(n_components=5, n_epochs=100, random_state=0)
+        if with_umap
+        else BaseDimensionalityReduction()
     )
     topics = BERTopic(umap_model=reducer, hdbscan_model=SMLSOMTorch(random_state=0))
     found, _ = topics.fit_transform(words[y].tolist(), x)
