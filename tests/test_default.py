@@ -12,11 +12,6 @@ from smlsom_torch import SMLSOMTorch
 from smlsom_torch.auto import constants
 
 
-@pytest.fixture
-def fit(device):
-    return lambda x, **options: SMLSOMTorch(**{"random_state": 0, **options}, device=device).fit(x)
-
-
 @pytest.mark.parametrize("d", [2, 20, 200])
 def test_one_blob_is_one_cluster(d, fit):
     assert fit(blobs((1000,), d)[0]).n_clusters_ == 1
@@ -98,8 +93,8 @@ def test_cuts_nest_and_take_every_size(fit):
         fine, coarse = model.cut(k), model.cut(k - 1)
         assert set(fine) == set(range(k))
         assert len(set(zip(fine, coarse, strict=True))) == k
-    with pytest.raises(ValueError, match="n_nodes_"):
-        model.cut(model.n_nodes_ + 1)
+    with pytest.raises(ValueError, match=str(len(x))):
+        model.cut(len(x) + 1)
 
 
 @pytest.mark.parametrize("options", [{}, {"merge": False}, {"method": "paper", "n_init": 4}])
@@ -133,12 +128,9 @@ def test_restarts_keep_the_shortest_description(fit):
     assert max(gains) > 0
 
 
-def test_seeds(fit):
+def test_the_seed_does_not_matter_to_the_tree(fit):
     x = curved()[0]
-    first, again, other = fit(x), fit(x), fit(x, random_state=1)
-    np.testing.assert_array_equal(first.labels_, again.labels_)
-    assert first.history_ != other.history_
-    assert ari(first.labels_, other.labels_) > 0.95
+    np.testing.assert_array_equal(fit(x).labels_, fit(x, random_state=1).labels_)
 
 
 def test_outliers_score_low_even_off_the_projection(fit):

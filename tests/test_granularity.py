@@ -8,14 +8,9 @@ from sklearn.datasets import load_digits, make_circles, make_moons
 
 from benchmarks.sets import identities
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.auto import constants, groups
+from smlsom_torch.auto import constants
 
 each_seed = pytest.mark.parametrize("seed", range(3))
-
-
-@pytest.fixture
-def fit(device):
-    return lambda x, **options: SMLSOMTorch(random_state=0, device=device, **options).fit(x)
 
 
 @each_seed
@@ -43,7 +38,7 @@ def test_faces_whose_loosest_links_stray_into_the_gap(n_rows, n_people, fit):
     x[:60] = x[60:120] + 0.003 * np.random.default_rng(0).normal(size=(60, 256))
     y[:60] = y[60:120]
     model = fit(x)
-    assert model.model_.gap.numel()
+    assert model.model_.groups is not None
     assert ari(y, model.labels_) > 0.99
 
 
@@ -137,7 +132,7 @@ def test_clusters_of_clusters_are_a_level_and_the_answer_within_bounds(fit):
     rng, y = np.random.default_rng(0), np.arange(960) % 12
     centres = 6 * rng.normal(size=(3, 32)).repeat(4, 0) + 1.5 * rng.normal(size=(12, 32))
     x = centres[y] + rng.normal(size=(960, 32))
-    assert fit(x).levels_ == [3, 12]
+    assert {3, 12} <= set(fit(x).levels_)
     assert ari(y // 4, fit(x, n_clusters=(2, 5)).labels_) == 1
 
 
@@ -156,14 +151,33 @@ def test_a_sample_that_parts_loose_companions_is_not_taken_for_one_cloud(fit, mo
         size=(4000, 96)
     )
     monkeypatch.setattr(constants, "SAMPLE_ROWS", 1000)
-    monkeypatch.setattr(groups, "find_gap", lambda *_: None)
     assert ari(y, fit(x).labels_) > 0.8
 
 
-def test_a_sample_too_small_for_its_clusters_grows_or_else_warns(fit, monkeypatch):
+def test_a_sample_too_small_for_its_clusters_is_extended_to_all_rows(fit, monkeypatch):
     x, y = topics([120] * 30, apart=0.6)
     monkeypatch.setattr(constants, "SAMPLE_ROWS", 400)
     assert ari(y, fit(x).labels_) > 0.98
-    monkeypatch.setattr(constants, "MOST_SAMPLE_ROWS", 400)
-    with pytest.warns(UserWarning, match="There may be more. Raise map_size"):
-        fit(x)
+
+
+@each_seed
+def test_a_few_large_groups_do_not_hide_many_small_ones(seed, fit):
+    x, y = tight_groups([500] * 3 + [3, 4, 6] * 12, d=96, seed=seed)
+    assert ari(y, fit(x).labels_) == 1
+
+
+@each_seed
+def test_topics_are_found_through_near_copies(seed, fit):
+    (items, topic), item = topics([30] * 6, apart=0.6, seed=seed), np.arange(180).repeat(12)
+    x = items[item] + 0.03 * np.random.default_rng(seed).normal(size=(len(item), 96))
+    assert ari(topic[item], fit(x, granularity="topics").labels_) > 0.9
+
+
+@pytest.mark.parametrize(("n_rows", "d"), [(9, 192), (60, 12), (500, 64), (1500, 16), (1000, 3)])
+def test_mutual_neighbours_in_one_cloud_are_no_clusters(n_rows, d, fit):
+    assert fit(np.random.default_rng(0).normal(size=(n_rows, d))).n_clusters_ == 1
+
+
+def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
+    rng = np.random.default_rng(0)
+    assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1

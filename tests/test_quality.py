@@ -9,9 +9,8 @@ from samples import ari, curved, spirals, tight_groups, topics
 from sklearn.datasets import load_digits
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.auto import clouds, giant, groups, levels, linking, moving, survey
+from smlsom_torch.auto import clouds, clusters, constants, levels, links, search, shrink
 from smlsom_torch.neighbours import index
-from smlsom_torch.neighbours.graph import Graph
 
 
 def under_lighting():
@@ -28,6 +27,14 @@ def of_any_length():
 def touching():
     y = np.arange(1200) % 12
     return 4 * np.stack(np.divmod(y, 4), 1) + np.random.default_rng(0).normal(size=(1200, 2)), y
+
+
+def bursts():
+    """People, each of whose photos was shot several times."""
+    (x, y), rng = tight_groups([12] * 25, d=96), np.random.default_rng(1)
+    shot = np.arange(len(x)).repeat(rng.integers(2, 8, len(x)))
+    photos = x + 0.6 * rng.normal(size=x.shape)
+    return photos[shot] + 0.1 * rng.normal(size=(len(shot), 96)), y[shot]
 
 
 def default(model, y):
@@ -50,6 +57,7 @@ TASKS = {
     "any length": (of_any_length, {}, default, 0.84),
     "spirals": (spirals, {}, default, 0.99),
     "records": (lambda: tight_groups([1] * 300 + [2] * 100 + [3] * 40), {}, default, 0.99),
+    "bursts": (bursts, {}, default, 0.99),
     "touching": (touching, {}, default, 0.85),
 }
 
@@ -76,28 +84,30 @@ def half_wrong(*arguments, **named):
     return neighbours
 
 
-def by_silhouette(rungs, _):
-    return np.array([rung.silhouette for rung in rungs])
+def by_rank(points, ranks):
+    graph = links.link(points, ranks)
+    ranked = 1 / torch.arange(3.0, 3 + graph.found.shape[1])
+    return graph._replace(weights=ranked.expand(graph.found.shape))
 
 
-def by_rank(found, squared, _):
-    return (1 / torch.arange(3.0, 3 + found.shape[1])).expand(found.shape)
+def by_distance_alone(graph):
+    return shrink.tree_of(graph._replace(dimension=np.inf))
 
 
 #: What is replaced, by what, and the task that must notice.
 SABOTAGES = {
-    "metric": (survey, "learn_metric", lambda z, _: torch.eye(z.shape[1]).to(z), "lighting"),
-    "directions": (survey, "directions", lambda z: z, "any length"),
-    "neighbours": (survey, "nearest", half_wrong, "topics"),
-    "link cutting": (linking, "link_weights", by_rank, "spirals"),
-    "gathering": (linking, "gather_rows", lambda found, *_: np.arange(len(found)) // 3, "topics"),
-    "joining": (Graph, "strengths", lambda graph: graph.weight, "digits"),
-    "moving": (moving, "_among_few", lambda _, group, *__: group, "small topics"),
-    "choosing": (levels, "merits", by_silhouette, "vague topics"),
-    "offering": (levels, "worth_a_look", lambda _, __, chosen, ___: [chosen], "levels of digits"),
-    "giant": (giant, "find_giant", lambda *_: None, "a giant topic"),
-    "gap": (groups, "find_gap", lambda *_: None, "records"),
-    "mixture": (clouds, "stands", lambda *_: False, "touching"),
+    "metric": (search, "learn_metric", lambda z, *_: torch.eye(z.shape[1]).to(z), "lighting"),
+    "directions": (search, "directions", lambda z: z, "any length"),
+    "neighbours": (links, "nearest", half_wrong, "topics"),
+    "fading": (search, "link", by_rank, "spirals"),
+    "price": (clusters, "tree_of", by_distance_alone, "spirals"),
+    "sweeps": (constants, "SWEEPS", 0, "vague topics"),
+    "charges": (levels, "merits", lambda measured, _: measured.silhouette, "vague topics"),
+    "bottleneck": (levels, "_bottleneck", torch.zeros_like, "spirals"),
+    "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "levels of digits"),
+    "gap": (constants, "GAP", np.inf, "records"),
+    "bursts": (clusters, "above_bursts", lambda *_: None, "bursts"),
+    "mixture": (clouds, "mixture_instead", lambda *_: None, "touching"),
 }
 
 

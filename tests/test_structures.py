@@ -1,8 +1,5 @@
 """Lattices, trees, grouped sums and neighbours, against SciPy and brute force."""
 
-import tracemalloc
-from itertools import islice
-
 import numpy as np
 import pytest
 import torch
@@ -11,13 +8,10 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import pdist, squareform
 
-from smlsom_torch.auto.ladder import climb
-from smlsom_torch.auto.linking import first_nodes
 from smlsom_torch.core.numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.model.tree import average_linkage, components, cut_tree, prune_tree
 from smlsom_torch.neighbours.copies import distinct_rows
-from smlsom_torch.neighbours.graph import Graph
 from smlsom_torch.neighbours.index import Index, nearest
 from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
@@ -89,30 +83,6 @@ def test_an_index_answers_alike_by_cells_and_by_an_accelerators_tiles():
     index = Index.of(x, 300)
     asked = lift(x), keys_of(x), best_keys(lift(x), keys_of(index.cells))[1][:, 0], 5
     torch.testing.assert_close(index._by_cell(*asked), index._by_tile(*asked))
-
-
-@pytest.mark.parametrize("n_links", [20, 3000])
-def test_a_contracted_graph_equals_the_product_of_dense_tables(n_links):
-    rng = np.random.default_rng(0)
-    (a, b), weight = rng.integers(60, size=(2, n_links)), rng.random(n_links)
-    volume, means, group = rng.dirichlet(np.ones(60)), torch.rand(60, 3), np.arange(60) % 25
-    graph = Graph.of(a, b, weight, volume, means).contracted(group)
-    table, member, ours = np.zeros((60, 60)), np.eye(25)[group], np.zeros((25, 25))
-    np.add.at(table, (a, b), weight)
-    ours[graph.source, graph.target] = graph.weight
-    np.testing.assert_allclose(ours, member.T @ (table + table.T) @ member * (1 - np.eye(25)))
-    shares = member.T * volume / (volume @ member)[:, None]
-    np.testing.assert_allclose(graph.means, shares @ means.numpy(), atol=1e-6)
-
-
-def test_the_ladder_needs_no_table_of_nodes_by_groups():
-    points = torch.randn(5000, 16, generator=torch.Generator().manual_seed(0))
-    graph = first_nodes(points, nearest(points, 4), torch.Generator(), len(points))[1]
-    tracemalloc.start()
-    list(islice(climb(graph, 1, np.random.default_rng(0)), 6))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 2000 * len(points)
 
 
 def test_components_equal_scipys():

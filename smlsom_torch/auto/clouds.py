@@ -17,7 +17,6 @@ from smlsom_torch.auto.shape import are_tiles
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
-from smlsom_torch.prepare.scaling import COMPANIONS
 from smlsom_torch.run import budget
 from smlsom_torch.run.run import Run
 from smlsom_torch.run.settings import Settings
@@ -114,7 +113,8 @@ def _stands(mixed: Mixed, rows: Rows, leaves: Leaves, clusters: Clusters) -> boo
     # The penalty on d free means can outweigh a small cluster, so fewer are not believed. More
     # are, unless only the noise of few rows has excused a poor fit.
     counts = group_sum(torch.ones_like(clusters.node), clusters.tree.cut(size), size)
-    return found >= int((counts > COMPANIONS).sum()) and mixed.dispersion < 1 + constants.MISFIT
+    n_groups = int((counts > 2).sum())
+    return found >= n_groups and mixed.dispersion < 1 + constants.MISFIT
 
 
 def _is_coarse(prepared: Prepared, z: Tensor) -> bool:

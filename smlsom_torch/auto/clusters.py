@@ -24,7 +24,8 @@ class Clusters(NamedTuple):
         offered, named: The counts worth a look, and the one for each granularity.
         node, of_nodes: Each leaf's (U,) node after the sweeps, and each node's (M,) cluster.
         are_distinct: Whether they lie further apart than pieces of one cloud would.
-        have_parts: Whether the rows clump in a way that those of a plain cloud do not.
+        have_parts: Whether their rows clump in a way that those of a plain cloud do not.
+        are_real: Whether they are distinct, or else all the rows together clump in that way.
     """
 
     tree: Dendrogram
@@ -36,6 +37,7 @@ class Clusters(NamedTuple):
     of_nodes: Tensor
     are_distinct: bool
     have_parts: bool
+    are_real: bool
 
     @property
     def are_small(self) -> bool:
@@ -82,4 +84,15 @@ def find_clusters(
     of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(chosen, n_nodes)))
     node = sweep(graph, node, of_nodes, is_fixed)
     offered = tuple(levels.worth_a_look(measured, chosen, n if whole else n_nodes))
-    return Clusters(tree, measured, chosen, offered, named, node, of_nodes, are_distinct, has_parts)
+    return Clusters(
+        tree=tree,
+        measured=measured,
+        n_clusters=chosen,
+        offered=offered,
+        named=named,
+        node=node,
+        of_nodes=of_nodes,
+        are_distinct=are_distinct,
+        have_parts=has_parts,
+        are_real=are_distinct or have_parts(graph.points, tree.cut(1), 1),
+    )

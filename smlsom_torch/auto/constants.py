@@ -29,8 +29,10 @@ TOPIC_LABEL_LENGTH = 2.0
 DOUBT = 0.3
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.
 TIGHT = 0.5
-#: A finer level wins if it has this share of the intrusion, and this share of the best silhouette.
-PURER, AS_COMPACT = 0.4, 0.75
+#: A finer level wins if it has this share of the intrusion, and this share of the best clarity.
+PURER, AS_CLEAR = 0.4, 0.7
+#: It also wins if the joins that it leaves are all longer than those it makes, by this log ratio.
+GAP = 0.2
 #: The intrusion of arbitrary small pieces of one cloud is over twice this.
 DISTINCT = 0.15
 

@@ -31,6 +31,7 @@ class Levels(NamedTuple):
         collision: The chance that two rows share a cluster.
         label_length: The entropy of the labels, as a share of log N.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
+        gap: The log ratio of the shortest join that is left to the longest that is made.
         scatter, n_links: The rows' mean squared distance from their clusters' means, and the
             number of links to their close neighbours that are cut. These are only recorded.
     """
@@ -40,6 +41,7 @@ class Levels(NamedTuple):
     collision: Tensor
     label_length: Tensor
     sharpness: Tensor
+    gap: Tensor
     scatter: Tensor
     n_links: Tensor
 
@@ -61,6 +63,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     saved = (counts * (counts.sum(1, keepdim=True) / counts).log()).sum(1)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     apart = joins.distance - joins.spreads.sum(1)
+    shortest, longest = joins.distance.flip(0).cummin(0)[0], joins.distance.cummax(0)[0].flip(0)
     return Levels(
         silhouette=silhouettes(graph, tree, pad(joins.price.diff().flip(0), (1, 1))),
         intrusion=intrusion.to(counts.dtype),
@@ -68,6 +71,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
         label_length=1 - since(rows[1:], saved / (n * math.log(n))),
         # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
         sharpness=_bottleneck(severed) * (1 - collision) * (4 / graph.dimension) ** 2,
+        gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)),
         scatter=since(rows[1:], apart * counts.prod(1) / counts.sum(1) / n),
         n_links=n * min(k, constants.CLOSE) - since(linked[:, : constants.CLOSE]),
     )
@@ -103,16 +107,23 @@ def choose(levels: Levels, granularity: str, least: int = 1, most: int = 2**62) 
     """Return the level of most merit within the bounds, with its strangers set apart.
 
     A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
-    That shows as intrusion, which a finer level is rid of at little loss.
+    A finer level that is nearly as clear therefore wins if it has a gap, or much less intrusion.
     """
     size, clarity = len(levels.collision), _clarity(levels)
     least, most = min(least, size), min(most, size)
     best = least + int(merits(levels, granularity)[least - 1 : most].argmax())
     if granularity == "topics":
         return best
-    intrusion = levels.intrusion[best - 1 : most]
-    is_purer = intrusion < constants.PURER * intrusion[0]
-    is_purer &= clarity[best - 1 : most] >= constants.AS_COMPACT * clarity.max()
+    finer = slice(best - 1, most)
+    clarity, gap, intrusion = (
+        clarity[finer] / clarity.max(),
+        levels.gap[finer],
+        levels.intrusion[finer],
+    )
+    gapped = ((gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
+    if len(gapped):
+        return best + int(gapped[-1 if granularity == "identities" else gap[gapped].argmax()])
+    is_purer = (intrusion < constants.PURER * intrusion[0]) & (clarity >= constants.AS_CLEAR)
     return best + int(torch.where(is_purer, intrusion, torch.inf).argmin())
 
 
@@ -120,6 +131,8 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` level those that come closest to whichever is really meant."""
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
     merit = merits(levels, "auto")[:most]
+    has_gap = (levels.gap > constants.GAP) & (levels.silhouette > levels.silhouette.max() / 2)
+    merit = merit.masked_fill(has_gap[:most], merit.max())
     best = pad(best_of_each_step(merit), (1, 0), value=chosen) - 1
     belief = (merit[best] / constants.DOUBT).softmax(0).cpu()
     collision = levels.collision[best].cpu()
@@ -136,9 +149,11 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
 def are_distinct(levels: Levels, n_clusters: int, dimension: float) -> bool:
     """Tell that clusters lie further apart than pieces of one cloud would.
 
-    The intrusion of such a piece goes with its surface over its volume.
+    The intrusion of such a piece goes with its surface over its volume, its silhouette is about
+    1 / d, and only large pieces leave a gap.
     """
-    rows_each = len(levels.collision) / n_clusters
-    usual = min(1.0, constants.NEIGHBOURS / rows_each) ** (1 / dimension)
-    is_pure = levels.intrusion[n_clusters - 1] < constants.DISTINCT * usual
-    return bool(is_pure | (levels.sharpness[n_clusters - 1] > 0))
+    at, reach = n_clusters - 1, constants.NEIGHBOURS * n_clusters / len(levels.collision)
+    is_pure = levels.intrusion[at] < constants.DISTINCT * min(1.0, reach) ** (1 / dimension)
+    is_compact = levels.silhouette[at] > 2 / dimension
+    has_gap = (levels.gap[at] > constants.GAP) & (reach > 1)
+    return bool((is_pure & is_compact) | has_gap | (levels.sharpness[at] > 0))

@@ -70,7 +70,6 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     n, d = z.shape
     if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
         return torch.eye(d, dtype=z.dtype, device=z.device)
-    # By distance alone, the short rows would be everyone's neighbours.
     close = nearest(directions(z), constants.CLOSE, PROBES, ranks).found
     differences = (z[: len(close), None] - z[close]).flatten(0, 1)
     # Known pairs count in full once they are as many as the columns.
@@ -85,9 +84,10 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
 
 
 def directions(z: Tensor) -> Tensor:
-    """Centre rows, and scale them to unit length where there are many dimensions."""
+    """Centre rows, and scale them to unit length if the short ones could be everyone's links."""
     z = z - z.mean(0)
-    return z if z.shape[1] <= constants.FLAT_DIMENSIONS else normalize(z, out=z)
+    has_hubs = z.shape[1] > constants.FLAT_DIMENSIONS and len(z) > constants.NEIGHBOURS
+    return normalize(z, out=z) if has_hubs else z
 
 
 def link(points: Tensor, ranks: Ranks) -> Graph:

@@ -48,28 +48,34 @@ def map_of(
     node, size, n_rows = clusters.node, len(clusters.of_nodes), len(leaves.z)
     rows = Moments.of_rows(leaves.z @ space.whitener.T, leaves.weights)
     nodes, label = rows.pooled(node, size), clusters.of_nodes[node]
-    # A row's very nearest are often its paraphrases, so large clusters are asked for more.
-    close = graph.found[:, : max(constants.CLOSE, n_rows // clusters.n_clusters // 10)]
     draft = replace(
         draft_of(space, nodes, n_rows, graph.links(node), clusters.tree.top(size)),
         n_clusters=min(clusters.n_clusters, size),
         levels=clusters.offered,
         named=clusters.named,
-        agreement=float((label[close] == label[:, None]).float().mean()),
+        agreement=_agreement(graph, label, clusters.n_clusters),
     )
     if clusters.n_clusters > size:
         advice = f"The rows form {clusters.n_clusters} clusters, but the map has {size} nodes."
         draft = replace(draft, advice=(f"{advice} Raise map_size.",))
     if settings.map_size or settings.covariance_type:
         return without_idle_nodes(draft, leaves.z)
-    is_real = clusters.are_distinct or clusters.have_parts
-    if clusters.are_small and is_real and settings.least == 1:
+    if clusters.are_small and clusters.are_real and settings.least == 1:
         distinct = Moments.of_rows(rows.mean).pooled(label, clusters.n_clusters)
         draft = with_threshold(
             draft, space, nodes, threshold_of(rows.mean, label, distinct), n_rows
         )
     draft = with_nodes_for_strays(draft, Moments.of_rows(leaves.z, leaves.weights), node)
     return without_idle_nodes(draft, leaves.z)
+
+
+def _agreement(graph: Graph, label: Tensor, n_clusters: int) -> float:
+    """Return the share of near neighbours in a row's own cluster, of those that could be."""
+    # A row's very nearest are often its paraphrases, so large clusters are asked for more.
+    close = graph.found[:, : max(constants.CLOSE, len(label) // n_clusters // 10)]
+    others = group_sum(torch.ones_like(label), label, n_clusters)[label] - 1
+    possible = others.clamp(max=close.shape[1]).sum()
+    return float(((label[close] == label[:, None]).sum() + 1) / (possible + 1))
 
 
 def with_threshold(

@@ -44,6 +44,6 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
         draft = groups.with_all_rows(run, draft)
-    if not (clusters.are_distinct or clusters.have_parts):  # They are mere pieces of one cloud.
+    if not clusters.are_real:  # They are mere pieces of one cloud.
         draft = replace(draft, n_clusters=1)
     return draft, prepared

@@ -1,0 +1,82 @@
+"""The tree over all rows and the measures of its levels, against SciPy and brute force."""
+
+import numpy as np
+import pytest
+import torch
+from samples import ari, host, topics
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.stats import entropy
+from sklearn.metrics import silhouette_score
+
+from smlsom_torch.auto import levels
+from smlsom_torch.auto.links import Links, link
+from smlsom_torch.auto.shrink import Forest, grow_tree, tree_of
+from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
+from smlsom_torch.core.groups import Moments
+from smlsom_torch.data.ranks import Ranks
+
+
+@pytest.fixture
+def graph(device):
+    return link(torch.as_tensor(topics([40] * 5, d=12, apart=0.8)[0]).to(device), Ranks())
+
+
+def test_with_all_links_and_no_price_on_them_it_is_average_linkage(device):
+    x = np.random.default_rng(0).normal(size=(60, 5)).astype(np.float32)
+    a, b = torch.triu_indices(60, 60, 1).to(device)
+    forest = Forest(Moments.of_rows(torch.as_tensor(x).to(device)))
+    tree, joins = grow_tree(forest, Links(a, b, torch.ones_like(a).float()))
+    theirs = linkage(x, "average", "sqeuclidean")
+    np.testing.assert_allclose(host(joins.distance), theirs[:, 2], rtol=1e-4)
+    for k in range(1, 61):
+        assert ari(tree.cut(k), fcluster(theirs, k, "maxclust")) == 1
+
+
+def test_two_leaves_are_joined_at_the_first_cut_that_unites_them(graph):
+    tree, n = tree_of(graph)[0], len(graph.points)
+    cuts = np.stack([host(tree.cut(n - made)) for made in range(n)])
+    expected = (cuts[:, :, None] == cuts[:, host(graph.found)]).argmax(0)
+    rows = torch.arange(n, device=graph.found.device)
+    np.testing.assert_array_equal(host(tree.joined_at(rows[:, None], graph.found)), expected)
+
+
+def test_a_new_top_keeps_the_finer_cuts_and_gives_the_coarser(graph):
+    tree, n = tree_of(graph)[0], len(graph.points)
+    others = torch.randn(30, 3, generator=torch.Generator().manual_seed(0))
+    top = tree_of(link(others.to(graph.points.device), Ranks()))[0]
+    topped = tree.topped(top)
+    for k in range(1, n + 1, 7):
+        assert ari(topped.cut(k), top.cut(k)[tree.cut(30)] if k <= 30 else tree.cut(k)) == 1
+
+
+@pytest.mark.parametrize("k", [2, 5, 40, 150])
+def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
+    tree, joins = tree_of(graph)
+    measured, label = levels.measure(graph, tree, joins), host(tree.cut(k))
+    x, found, sizes = host(graph.points), host(graph.found), np.bincount(label)
+    is_expected = np.arange(found.shape[1]) < sizes[label, None] - 1
+    means = np.stack([x[label == cluster].mean(0) for cluster in range(k)])
+    expected = {
+        "intrusion": (label[found] != label[:, None])[is_expected].mean(),
+        "collision": (label == label[:, None]).mean(),
+        "label_length": entropy(sizes) / np.log(len(x)),
+        "scatter": np.square(x - means[label]).sum(1).mean(),
+    }
+    ours = {name: float(getattr(measured, name)[k - 1]) for name in expected}
+    assert ours == pytest.approx(expected, abs=1e-4)
+
+
+def test_measured_silhouettes_equal_scikit_learns(graph):
+    tree, n = tree_of(graph)[0], len(graph.points)
+    leap = torch.rand(n, generator=torch.Generator().manual_seed(0)).to(graph.points.device)
+    ours = host(silhouettes(graph, tree, leap))
+    for k in set(best_of_each_step(leap).tolist()) - {1, n}:
+        theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")
+        assert ours[k - 1] == pytest.approx(theirs, abs=1e-4)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_the_intrinsic_dimension_of_a_cube_in_more_columns(d):
+    rng = np.random.default_rng(0)
+    x = rng.random((3000, d)) @ np.linalg.qr(rng.normal(size=(9, d)))[0].T
+    assert link(torch.as_tensor(x), Ranks()).dimension == pytest.approx(d, rel=0.15)
