@@ -37,9 +37,7 @@ def test_faces_whose_loosest_links_stray_into_the_gap(n_rows, n_people, fit):
     x, y = (part.numpy() for part in identities(n_rows, n_people))
     x[:60] = x[60:120] + 0.003 * np.random.default_rng(0).normal(size=(60, 256))
     y[:60] = y[60:120]
-    model = fit(x)
-    assert model.model_.groups is not None
-    assert ari(y, model.labels_) > 0.99
+    assert ari(y, fit(x).labels_) > 0.99
 
 
 def test_groups_that_the_sample_cannot_hold_are_found_in_all_rows(fit, monkeypatch):

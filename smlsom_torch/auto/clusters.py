@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants, levels, steering
@@ -13,6 +14,7 @@ from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.auto.sweep import sweep
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.run.settings import GRANULARITIES, Settings
 
@@ -25,7 +27,7 @@ class Clusters(NamedTuple):
         node, of_nodes: Each leaf's (U,) node after the sweeps, and each node's (M,) cluster.
         are_distinct: Whether they lie further apart than pieces of one cloud would.
         have_parts: Whether their rows clump in a way that those of a plain cloud do not.
-        are_real: Whether they are distinct, or else all the rows together clump in that way.
+        are_real: Whether they are distinct, or they or all the rows together have parts.
     """
 
     tree: Dendrogram
@@ -43,6 +45,14 @@ class Clusters(NamedTuple):
     def are_small(self) -> bool:
         """Whether a row has more links than companions, so that a sample would part those."""
         return self.n_clusters * constants.NEIGHBOURS > len(self.node)
+
+    @property
+    def lone_share(self) -> float:
+        """The share of the leaves that are alone in their clusters."""
+        sizes = group_sum(
+            torch.ones_like(self.node), self.tree.cut(self.n_clusters), self.n_clusters
+        )
+        return int((sizes == 1).sum()) / len(self.node)
 
 
 def find_clusters(
@@ -94,5 +104,5 @@ def find_clusters(
         of_nodes=of_nodes,
         are_distinct=are_distinct,
         have_parts=has_parts,
-        are_real=are_distinct or have_parts(graph.points, tree.cut(1), 1),
+        are_real=are_distinct or has_parts or have_parts(graph.points, tree.cut(1), 1),
     )

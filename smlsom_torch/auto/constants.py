@@ -21,10 +21,14 @@ SWEEPS = 4
 #: A map has this many nodes for each √n rows, or one a cluster if that is more.
 NODES_A_ROOT = 6
 
-#: What a level is charged for intrusion, for collision, and for the length of a label.
-INTRUSION, COLLISION, LABEL_LENGTH = 1.0, 1.5, 1.25
+#: The silhouette that a group's rows have in all by chance, as the tree joins the nearest.
+CHANCE = 0.2
+#: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
+THIN, SHARPEST = 3.0, 3.0
+#: What a level is charged for collision. Intrusion and the length of a label cost 1 each.
+COLLISION = 1.25
 #: The charge for labels if topics are asked for.
-TOPIC_LABEL_LENGTH = 2.0
+TOPIC_LABEL_LENGTH = 1.75
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
 DOUBT = 0.3
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.

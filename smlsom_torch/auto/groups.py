@@ -36,8 +36,13 @@ def within_distance(run: Run, prepared: Prepared) -> Draft:
     return with_pins_for_strays(draft, z, place[node])
 
 
-def with_all_rows(run: Run, draft: Draft) -> Draft:
-    """Extend the small clusters of a sample to all rows."""
+def with_all_rows(run: Run, draft: Draft, lone_share: float) -> Draft:
+    """Extend the small clusters of a sample to all rows, unless it has seen them all.
+
+    By Good and Turing, the share of rows in unseen clusters is that of the sample's lone rows.
+    """
+    if lone_share < 0.01:
+        return replace(draft, groups=None)
     space, nodes, threshold = groups_of(draft)
     return _absorbed(run, space, nodes.pooled(draft.clusters(), draft.n_clusters), threshold)
 

@@ -25,7 +25,8 @@ class Levels(NamedTuple):
     """(N,) measures of a tree's levels. Entry K − 1 is for the level of K clusters.
 
     Attributes:
-        silhouette: How much nearer rows are to their own cluster than to the next.
+        silhouette: How much nearer rows are to their own cluster than to the next, less what
+            each group of rows gains by having been chosen as near.
         intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
             that lie outside.
         collision: The chance that two rows share a cluster.
@@ -64,13 +65,15 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     apart = joins.distance - joins.spreads.sum(1)
     shortest, longest = joins.distance.flip(0).cummin(0)[0], joins.distance.cummax(0)[0].flip(0)
+    n_groups = since(rows[1:], (counts == 1).sum(1) - 1)
+    silhouette = silhouettes(graph, tree, pad(joins.price.diff().flip(0), (1, 1)))
     return Levels(
-        silhouette=silhouettes(graph, tree, pad(joins.price.diff().flip(0), (1, 1))),
+        silhouette=silhouette - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(counts.dtype),
         collision=collision,
         label_length=1 - since(rows[1:], saved / (n * math.log(n))),
         # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
-        sharpness=_bottleneck(severed) * (1 - collision) * (4 / graph.dimension) ** 2,
+        sharpness=_bottleneck(severed) * (1 - collision) * (constants.THIN / graph.dimension) ** 4,
         gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)),
         scatter=since(rows[1:], apart * counts.prod(1) / counts.sum(1) / n),
         n_links=n * min(k, constants.CLOSE) - since(linked[:, : constants.CLOSE]),
@@ -83,8 +86,7 @@ def _bottleneck(severed: Tensor) -> Tensor:
     made = torch.arange(n, device=severed.device)
     further = (2 * made + 1).clamp(max=n - 1)
     before, after = cut / made.clamp(min=1), (cut[further] - cut) / (further - made).clamp(min=1)
-    # A cut of less than this share of one row's links is as good as none.
-    return ((after / (before + 1e-4 * cut[-1] / n)).log() - 1).clamp(min=0)
+    return ((after / (before + 1e-30)).log() - 1).clamp(0, constants.SHARPEST)
 
 
 def merits(levels: Levels, granularity: str) -> Tensor:
@@ -93,9 +95,9 @@ def merits(levels: Levels, granularity: str) -> Tensor:
     if granularity == "topics":
         merit -= constants.TOPIC_LABEL_LENGTH * levels.label_length
     else:
-        merit -= constants.INTRUSION * levels.intrusion
+        merit -= levels.intrusion
     if granularity == "auto":
-        merit -= constants.LABEL_LENGTH * levels.label_length
+        merit -= levels.label_length
     return pad(merit[1:], (1, 0), value=-torch.inf)
 
 
@@ -107,7 +109,8 @@ def choose(levels: Levels, granularity: str, least: int = 1, most: int = 2**62) 
     """Return the level of most merit within the bounds, with its strangers set apart.
 
     A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
-    A finer level that is nearly as clear therefore wins if it has a gap, or much less intrusion.
+    A finer level that is nearly as clear therefore wins if it has a gap or, where clusters are
+    small, much less intrusion.
     """
     size, clarity = len(levels.collision), _clarity(levels)
     least, most = min(least, size), min(most, size)
@@ -123,6 +126,8 @@ def choose(levels: Levels, granularity: str, least: int = 1, most: int = 2**62) 
     gapped = ((gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
     if len(gapped):
         return best + int(gapped[-1 if granularity == "identities" else gap[gapped].argmax()])
+    if best * constants.NEIGHBOURS <= size:
+        return best
     is_purer = (intrusion < constants.PURER * intrusion[0]) & (clarity >= constants.AS_CLEAR)
     return best + int(torch.where(is_purer, intrusion, torch.inf).argmin())
 

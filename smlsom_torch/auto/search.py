@@ -43,7 +43,7 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     if settings.covariance_type:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
-        draft = groups.with_all_rows(run, draft)
+        draft = groups.with_all_rows(run, draft, clusters.lone_share)
     if not clusters.are_real:  # They are mere pieces of one cloud.
         draft = replace(draft, n_clusters=1)
     return draft, prepared
