@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from sklearn.metrics import adjusted_rand_score
 
 COUNT_FAMILIES = [
     "multinomial",
@@ -24,6 +23,8 @@ def host(values):
 
 
 def ari(a, b):
+    from sklearn.metrics import adjusted_rand_score  # Child processes may do without its import.
+
     return adjusted_rand_score(host(a), host(b))
 
 

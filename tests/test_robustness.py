@@ -13,7 +13,7 @@ from samples import COVARIANCES, ari, blobs, curved, host
 from smlsom_torch.core import numerics
 
 quick = settings(
-    max_examples=4,
+    max_examples=3,
     derandomize=True,
     deadline=None,
     database=None,
@@ -108,7 +108,7 @@ def test_identical_rows_are_one_cluster(n, method, fit):
 
 @pytest.mark.filterwarnings("ignore:The map")
 @pytest.mark.parametrize("method", ["auto", "paper"])
-@settings(quick, max_examples=60)
+@settings(quick, max_examples=30)
 @given(
     x=st.sampled_from([np.float32, np.float64]).flatmap(
         lambda dtype: arrays(

@@ -125,8 +125,7 @@ def _fitted_state(
         state["feature_names_in_"] = np.array(contents["columns"], dtype=object)
     if contents["replay"] is not None:
         state["_replay"] = Replay(*contents["replay"])
-    if contents.get("known") is not None:
-        state["_known"] = Known(*contents["known"])
+    state["_known"] = contents.get("known") and Known(*contents["known"])
     state["_has_all_rows"] = contents.get("has_all_rows", False)
     if contents["version"] == 1:
         return _upgraded(state)
