@@ -125,7 +125,7 @@ def advice_on(draft: Draft, settings: Settings) -> list[str]:
 def _without_outliers(draft: Draft, n_rows: float) -> Draft:
     """Delete each node that a far row of a larger cluster has to itself, and so would seem to fit.
 
-    A row's squared whitened distance from its node is about d. Far is twice that from all others.
+    A row's whitened distance from its node is about √d. Far is twice that from all others.
     """
     if draft.groups is not None or not draft.family.shared_buffer_names:
         return draft
@@ -140,7 +140,7 @@ def _without_outliers(draft: Draft, n_rows: float) -> Draft:
     lone, others = (means[uploaded(np.flatnonzero(mask), means)] for mask in (is_lone, ~is_lone))
     closeness = best_keys(lift(lone), keys_of(others), 1)[0][:, 0]
     keep = ~is_lone
-    keep[is_lone] = to_host(squared_lengths(lone) - 2 * closeness) < 2 * means.shape[1]
+    keep[is_lone] = to_host(squared_lengths(lone) - 2 * closeness) < 4 * means.shape[1]
     return draft if keep.all() else draft.keeping(keep)
 
 
