@@ -37,3 +37,19 @@ def identities(n_rows: int, n_people: int, seed: int = 0) -> tuple[torch.Tensor,
         shot = people[person] + looseness[person] * draw(len(person), -0.25)
         x[start : start + 2**14] = normalize(shot)
     return x, y
+
+
+def crowd(n_rows: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
+    """Draw a photo library: half of the people appear once, some look alike, some photos blur."""
+    rng = np.random.default_rng(seed)
+    y = np.arange(n_rows).repeat(np.minimum(rng.zipf(2, n_rows), 300))[:n_rows]
+    people = torch.from_numpy(rng.permutation(y))
+    blur = torch.from_numpy(rng.lognormal(np.log(0.75), 0.3, (n_rows, 1))).float()
+    generator, fading = torch.Generator().manual_seed(seed), torch.arange(8.0, 264.0)
+
+    def draw(count: int, power: float) -> torch.Tensor:
+        return normalize(torch.randn(count, 256, generator=generator) * fading**power)
+
+    looks = draw(32, -0.5)[torch.arange(y[-1] + 1) % 32]
+    faces = normalize(draw(len(looks), -0.5) + 0.6 * looks)
+    return normalize(faces[people] + blur * draw(n_rows, -0.25)), people

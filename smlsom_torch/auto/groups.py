@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto import levels
+from smlsom_torch.auto import constants, levels
 from smlsom_torch.auto.absorb import absorb, gather
 from smlsom_torch.auto.history import record_groups
 from smlsom_torch.auto.links import Links, directions, link
@@ -64,9 +64,13 @@ def passed_through(run: Run, space: Space, sums: Tensor, threshold: float) -> Te
 
 
 def draft_of_groups(
-    run: Run, space: Space, nodes: Moments, threshold: float, n_rows: float
+    run: Run, space: Space, nodes: Moments, threshold: float, n_rows: float, is_learnt: bool = False
 ) -> tuple[Draft, Tensor]:
-    """Grow a tree over the groups, for the coarser levels. Return the map, and each one's node."""
+    """Grow a tree over the groups, for the coarser levels. Return the map, and each one's node.
+
+    Args:
+        is_learnt: Whether the threshold is only a sample's estimate.
+    """
     ranks, settings, size = run.rows.ranks, run.settings, len(nodes.count)
     place = torch.zeros(1, dtype=torch.int64, device=nodes.count.device)
     links, joins, named = Links(place[:0], place[:0], nodes.count[:0]), place[:0].view(0, 2), {}
@@ -78,12 +82,18 @@ def draft_of_groups(
             tree, joined = tree_of(graph)
             measured = levels.measure(graph, tree, joined)
             chosen = levels.choose(measured, "auto", settings.least, settings.most)
-            chosen = size if size <= settings.most else chosen
+            # A threshold from a sample can cut small groups in parts, which this tree shows.
+            mends = is_learnt and chosen * constants.CLOSE > size
+            if size <= settings.most and not (
+                mends and levels.are_distinct(measured, chosen, graph.dimension)
+            ):
+                chosen = size
             others = levels.worth_a_look(measured, chosen, size)
             return tree.position, tree.top(size), chosen, levels.choose(measured, "topics"), others
 
         place, joins, n_clusters, topics, offered = ranks.from_first(climb, place.device)
-        links, named = graph.links(place), {"auto": size, "identities": size, "topics": topics}
+        finest = n_clusters if size <= settings.most else size
+        links, named = graph.links(place), {"auto": finest, "identities": finest, "topics": topics}
     nodes = nodes.at(place.argsort())
     draft = draft_of(space, nodes, n_rows, links, joins)
     draft = replace(draft, n_clusters=n_clusters, levels=tuple(offered), named=named)
@@ -99,4 +109,5 @@ def _absorbed(run: Run, space: Space, seeds: Moments, threshold: float) -> Draft
     passed = passed_through(run, space, sums, threshold)
     passed[: len(sums)] -= sums * (1 - 1e-3)
     nodes, _ = gather(Moments.of_sums(passed), threshold, rows.ranks)
-    return draft_of_groups(run, space, nodes, threshold, rows.count)[0]
+    is_learnt = run.settings.distance_threshold is None
+    return draft_of_groups(run, space, nodes, threshold, rows.count, is_learnt)[0]

@@ -71,7 +71,11 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
         return torch.eye(d, dtype=z.dtype, device=z.device)
     close = nearest(directions(z), constants.CLOSE, PROBES, ranks).found
-    differences = (z[: len(close), None] - z[close]).flatten(0, 1)
+    # Only their directions count, or a few far rows would hide the directions in which they lie.
+    differences, alike = (
+        normalize((z[: len(close), None] - z[close]).flatten(0, 1)),
+        normalize(alike),
+    )
     # Known pairs count in full once they are as many as the columns.
     scatter = differences.T @ differences / len(differences) + alike.T @ alike / max(len(alike), d)
     covariance = scatter.cpu().double()
