@@ -1,13 +1,15 @@
 """Does ``callback.loss`` help? The recipe of examples/cluster_loss.py on real data.
 
-    python -m benchmarks.training --data DIR [--seeds 5] [--sets stackoverflow digits texts]
+    python -m benchmarks.training --data DIR [--seeds 5] [--sets digits texts] [--known 0 100]
 
-Each figure is the ARI of a fresh default fit, which is not told K. "Warm-up" is the encoder before
-the term starts, and so shows how much of a gain is only damage that the control does to itself.
+Each figure is the ARI of a fresh default fit, which is not told K. With known rows, the control
+learns their classes by a supervised term, the callback is given them as ``known``, and so are the
+fits that score both.
 """
 
 from __future__ import annotations
 
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -18,7 +20,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 from benchmarks.common import load, parser, table
-from examples.cluster_loss import EPOCHS, WARM_UP_EPOCHS, drop_columns, make_texts, score, train
+from examples.cluster_loss import drop_columns, make_texts, score, train
 
 N_TITLES = 3000
 #: Rows, their classes, and the augmentation.
@@ -31,6 +33,13 @@ def titles(folder: Path | None, seed: int) -> Task:
     chosen = np.random.default_rng(seed).permutation(len(arrays["X"]))[:N_TITLES]
     x = torch.from_numpy(arrays["X"][chosen])
     return x / (2 * x.std()), torch.from_numpy(arrays["y"][chosen]), drop_columns
+
+
+def images(folder: Path | None, seed: int) -> Task:
+    """Frozen features of CIFAR-100 images, scaled alike, so that the encoder is a head on them."""
+    arrays = load("cifar100_dino" if folder else "imagenet50_moco", folder)  # It has no stand-in.
+    x = torch.from_numpy(arrays["X"])
+    return x / (2 * x.std()), torch.from_numpy(arrays["y"]), drop_columns
 
 
 def digits(folder: Path | None, seed: int) -> Task:
@@ -53,30 +62,39 @@ def warp(images: Tensor) -> Tensor:
     return moved + 0.1 * torch.randn_like(moved)
 
 
-TASKS = {"stackoverflow": titles, "digits": digits, "texts": texts}
+TASKS = {"texts": texts, "stackoverflow": titles, "digits": digits, "cifar100_dino": images}
 
 
-def compare(name: str, folder: Path | None, n_seeds: int, device: str) -> Iterator[list[object]]:
+def some_known(classes: Tensor, n_known: int, seed: int) -> Tensor | None:
+    """Keep the classes of a uniform draw of rows, and give the others −1."""
+    order = torch.randperm(len(classes), generator=torch.Generator().manual_seed(seed))
+    return classes.long().index_fill(0, order[n_known:], -1) if n_known else None
+
+
+def compare(name: str, n_known: int, args: Namespace) -> Iterator[list[object]]:
     """Yield a line for each seed, and one of means."""
     results = []
-    for seed in range(n_seeds):
-        x, classes, augment = TASKS[name](folder, seed)
-        runs = (False, WARM_UP_EPOCHS), (False, EPOCHS), (True, EPOCHS)
-        scores = [score(train(x.to(device), augment, seed, *run), classes, seed) for run in runs]
-        (start, _), (control, control_k), (ours, our_k) = scores
-        results.append([start, control, ours, ours - control])
-        yield [name, seed, *results[-1], f"{control_k}, {our_k}"]
+    for seed in range(args.seeds):
+        x, classes, augment = TASKS[name](args.data, seed)
+        x, known = x.to(args.device), some_known(classes, n_known, seed)
+        (control, control_k), (ours, our_k) = (
+            score(train(x, augment, seed, with_clusters, known=known), classes, seed, known)
+            for with_clusters in (False, True)
+        )
+        results.append([control, ours, ours - control])
+        yield [name, n_known, seed, *results[-1], f"{control_k}, {our_k}"]
     wins = sum(result[-1] > 0 for result in results)
-    yield [name, "mean", *np.mean(results, 0), f"higher in {wins} of {n_seeds}"]
+    yield [name, n_known, "mean", *np.mean(results, 0), f"higher in {wins} of {args.seeds}"]
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=5)
-    options.add_argument("--sets", nargs="+", choices=TASKS, default=["stackoverflow", "digits"])
+    options.add_argument("--sets", nargs="+", choices=TASKS, default=list(TASKS))
+    options.add_argument("--known", nargs="+", type=int, default=[0, 100], help="labelled rows")
     args = options.parse_args()
-    lines = (row for name in args.sets for row in compare(name, args.data, args.seeds, args.device))
-    table(["Data", "Seed", "Warm-up", "Control", "With the term", "Gain", "K of each"], lines)
+    lines = (row for n in args.known for name in args.sets for row in compare(name, n, args))
+    table(["Data", "Known", "Seed", "Control", "With the term", "Gain", "K of each"], lines)
 
 
 if __name__ == "__main__":

@@ -45,18 +45,31 @@ def contrast(first: Tensor, second: Tensor) -> Tensor:
     return (F.cross_entropy(logits, partners) + F.cross_entropy(logits.T, partners)) / 2
 
 
+def supervise(views: Tensor, classes: Tensor) -> Tensor:
+    """The supervised contrastive loss: each view must pick out the others of its class."""
+    is_other = ~torch.eye(len(views), dtype=torch.bool, device=views.device)
+    is_alike = (classes[:, None] == classes).to(views.device) & is_other
+    logits = (views @ views.T / TEMPERATURE).masked_fill(~is_other, -1e4)
+    return F.cross_entropy(logits, is_alike / is_alike.sum(1, keepdim=True))
+
+
 def train(
     x: Tensor,
     augment: Callable[[Tensor], Tensor],
     seed: int,
     with_clusters: bool,
     epochs: int = EPOCHS,
+    known: Tensor | None = None,
 ) -> Tensor:
-    """Train an encoder on the rows of ``x``, and return their embeddings."""
+    """Train an encoder on the rows of ``x``, and return their embeddings.
+
+    Any ``known`` classes, with −1 for the other rows, steer the clusters. The control, which has
+    no clusters, learns them by a supervised term.
+    """
     torch.manual_seed(seed)
     encoder = nn.Sequential(nn.Linear(x.shape[1], 128), nn.GELU(), nn.Linear(128, 32)).to(x.device)
     optimizer = torch.optim.Adam(encoder.parameters(), 3e-3, fused=True)
-    callback = ClusterCallback(SMLSOMTorch(random_state=seed))
+    callback = ClusterCallback(SMLSOMTorch(random_state=seed), known=known)
 
     @torch.no_grad()
     def embed_all() -> Tensor:
@@ -71,15 +84,20 @@ def train(
             views = F.normalize(encoder(augment(x[indices])))
             # The control never clusters, so its term stays 0.
             loss = contrast(*views.chunk(2)) + CLUSTER_WEIGHT * callback.loss(views, indices)
+            if known is not None and not with_clusters:
+                labelled = (known >= 0).nonzero()[:, 0].repeat(2)
+                loss += supervise(F.normalize(encoder(augment(x[labelled]))), known[labelled])
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
     return embed_all()
 
 
-def score(embeddings: Tensor, classes: Tensor, seed: int) -> tuple[float, int]:
+def score(
+    embeddings: Tensor, classes: Tensor, seed: int, known: Tensor | None = None
+) -> tuple[float, int]:
     """Cluster embeddings afresh. Return the adjusted Rand index, and the number of clusters."""
-    fit = SMLSOMTorch(random_state=seed).fit(embeddings)
+    fit = SMLSOMTorch(random_state=seed).fit(embeddings, known=known)
     return adjusted_rand_score(classes, fit.labels_.cpu()), fit.n_clusters_
 
 

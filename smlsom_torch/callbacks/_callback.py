@@ -184,8 +184,8 @@ class ClusterCallback:
     def loss(self, embeddings: Tensor, indices: Any = None) -> Tensor:
         """Return a term to add to the training loss, which draws each row to its cluster.
 
-        Pass embeddings of augmented inputs. The term is the cross-entropy of telling each row's
-        cluster from its angles to the last clustering's centres, which are held fixed. Rows
+        Pass embeddings of augmented inputs. Each is drawn to the middle of the part of a cluster
+        that its row lay in, and away from other parts and clusters, which are held fixed. Rows
         that clearly belong to their cluster weigh most, and noise weighs nothing. It reads
         nothing back from the device, and the ranks exchange nothing.
 
@@ -211,8 +211,7 @@ class ClusterCallback:
             torch.Size([300, 16])
         """
         indices = check_batch(embeddings, indices)
-        # Only tensors may tell of the clustering here. A compiler would fix any number that it
-        # read, such as K, and compile again whenever that changed.
+        # A compiler fixes any number that it reads here, so K must show only in tensors.
         last, device = self._prototypes.get(_HOST), embeddings.device
         if last is not None and embeddings.shape[1] != len(last.origin):
             raise ValueError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from smlsom_torch.callbacks._anchors import find_anchors
 from smlsom_torch.callbacks._ids import Predecessor
 from smlsom_torch.callbacks._known import KnownRows
 from smlsom_torch.callbacks._layout import Layout, silhouette
@@ -45,6 +46,9 @@ def describe(
     if indices is not None:
         indices, order = indices.sort()
         clusters = clusters[order]
+        if n_clusters > 1:
+            anchors, of_rows = find_anchors(layout, rows, fit.labels_, ranks)
+            layout = layout._replace(anchors=anchors, anchor_of_row=of_rows[order])
     record = Clustering(
         labels=with_noise(ids)[clusters],
         indices=indices,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from smlsom_torch.core.numerics import blocks
 from smlsom_torch.data.ranks import Ranks
@@ -29,17 +30,21 @@ class Drift(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A clustering's geometry, in float64 on the host.
+    """A clustering's geometry, on the host.
 
     Attributes:
-        centers: (K, D).
+        centers: (K, D) in float64.
         shares: (K,) each cluster's share of the rows.
         radius: The root mean square distance of a row from its cluster's centre.
+        anchors, anchor_of_row: The (A, D) directions that the loss draws rows to, and each row's
+            (N,) place among them. They need indices and two clusters, and version 0.2 had none.
     """
 
     centers: Tensor
     shares: Tensor
     radius: float
+    anchors: Tensor | None = None
+    anchor_of_row: Tensor | None = None
 
     @classmethod
     def of(
@@ -60,6 +65,11 @@ class Layout(NamedTuple):
     @property
     def mean(self) -> Tensor:
         return self.shares @ self.centers
+
+    @property
+    def directions(self) -> Tensor:
+        """The (K, D) unit vectors from the mean to the centres."""
+        return normalize(self.centers - self.mean, eps=1e-300)
 
     @property
     def spread(self) -> float:
@@ -115,17 +125,22 @@ def silhouette(rows: Tensor, clusters: Tensor, centers: Tensor, ranks: Ranks) ->
     """
     if len(centers) < 2:
         return 0.0
-    members = (clusters.cpu() >= 0).nonzero()[:, 0]
-    step = 1 + int(ranks.sum(torch.tensor(len(members)))) // _PROBE_ROWS
-    # Not every step-th row: a dataset whose classes take turns would show only one of them.
-    order = torch.randperm(len(members), generator=torch.Generator().manual_seed(0))
-    probes = members[order[::step]].to(rows.device)
+    probes = spread_of_members(clusters, _PROBE_ROWS, ranks)
     x, own = rows[probes], clusters[probes]
     b = _gaps(x, centers, own).cpu().double()
     a = x.sub_(centers[own]).norm(dim=1).cpu().double()
     scores = ((b - a) / torch.maximum(a, b)).nan_to_num(0)
     total, count = ranks.sum(torch.stack([scores.sum(), scores.new_tensor(len(scores))]))
     return float(total / count)
+
+
+def spread_of_members(clusters: Tensor, most: int, ranks: Ranks) -> Tensor:
+    """Return the places of this rank's share of about ``most`` rows that have a cluster."""
+    members = (clusters.cpu() >= 0).nonzero()[:, 0]
+    total = int(ranks.sum(torch.tensor(len(members))))
+    # Not every n-th row: a dataset whose classes take turns would show only one of them.
+    order = torch.randperm(len(members), generator=torch.Generator().manual_seed(0))
+    return members[order[: math.ceil(most * len(members) / max(total, 1))]].to(clusters.device)
 
 
 def _gaps(points: Tensor, centers: Tensor, skipped: Tensor | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""The training term: a prototypical contrastive loss against the last clustering's centres."""
+"""The training term: a contrastive loss against the last clustering's anchors."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy, normalize
+from torch.nn.functional import normalize, softplus
 
 from smlsom_torch.callbacks._layout import Layout
 from smlsom_torch.callbacks._record import UNKNOWN, Clustering, columns_of, look_up
@@ -14,12 +14,30 @@ from smlsom_torch.core.numerics import group_sum, no_autocast
 
 #: Cosines are divided by this. Sharper logits stop pulling before a cluster is compact.
 _TEMPERATURE = 0.4
-#: The lead, in cosine, of a row's own centre over the next at which its weight reaches 0.73.
+#: The lead, in cosine, of a row's anchor over any other centre at which its weight reaches 0.73.
 _MARGIN = 0.02
-#: The weight of a row that lies nearer another centre. Its label is often wrong, but not always.
+#: The weight of a row that lies nearer another cluster. Its label is often wrong, but not always.
 _LEAST_WEIGHT = 0.01
 #: A cluster is crowded if a batch gives it more than this many times its share, plus as many rows.
 _CROWDING = 3
+#: A row is pushed away from this many anchors, which stand for all rows.
+_RIVALS = 256
+#: A stronger pull keeps the encoder from mending what the clusters have wrong.
+_STRENGTH = 0.3
+
+
+class Directions(NamedTuple):
+    """Unit vectors from the sample's mean.
+
+    Attributes:
+        centres: (K, D).
+        anchors: (A, D) what rows are drawn to. The first K are the centres.
+        rivals: The anchors of an even spread of the rows.
+    """
+
+    centres: Tensor
+    anchors: Tensor
+    rivals: Tensor
 
 
 class Prototypes(NamedTuple):
@@ -27,58 +45,73 @@ class Prototypes(NamedTuple):
 
     Attributes:
         origin: (D,) the sample's mean, from which directions are taken.
-        directions: (K, D) unit vectors to the centres.
         shares: (K,) each cluster's share of the sample.
-        indices, clusters: (N,) ascending dataset indices, if known, and their clusters or −1.
+        indices: (N,) ascending dataset indices, if known.
+        places: (2, N) those rows' clusters and anchors, or −1 for noise.
         on_sphere: Whether rows were scaled to unit length before they were clustered.
     """
 
     origin: Tensor
-    directions: Tensor
+    directions: Directions
     shares: Tensor
     indices: Tensor | None
-    clusters: Tensor
+    places: Tensor
     on_sphere: bool
 
     @classmethod
     def of(cls, last: Clustering, layout: Layout, on_sphere: bool) -> Prototypes:
-        """Describe a clustering, on the host."""
-        geometry = layout.mean, normalize(layout.centers - layout.mean, eps=1e-300), layout.shares
-        origin, directions, shares = (part.float() for part in geometry)
-        return cls(origin, directions, shares, last.indices, columns_of(last), on_sphere)
+        """Describe a clustering, on the host. If it has no anchors, its centres serve."""
+        centres, clusters = layout.directions.float(), columns_of(last)
+        anchors = centres.clone() if layout.anchors is None else layout.anchors
+        of_rows = clusters if layout.anchor_of_row is None else layout.anchor_of_row
+        used = of_rows[of_rows >= 0].sort().values
+        spread = torch.arange(_RIVALS if len(used) else 0, device="cpu") * len(used) // _RIVALS
+        return cls(
+            origin=layout.mean.float(),
+            directions=Directions(centres, anchors, rivals=anchors[used[spread]]),
+            shares=layout.shares.float(),
+            indices=last.indices,
+            places=torch.stack([clusters, of_rows]),
+            on_sphere=on_sphere,
+        )
 
     def to(self, device: torch.device) -> Prototypes:
         """Copy the tensors to a device."""
         parts: list[Any] = [part.to(device) if isinstance(part, Tensor) else part for part in self]
-        return Prototypes(*parts)
+        directions = Directions(*(part.to(device) for part in self.directions))
+        return Prototypes(*parts)._replace(directions=directions)
 
     def loss(self, embeddings: Tensor, indices: Tensor | None) -> Tensor:
-        """Return the mean, over (B, D) rows, of their confidence times their cross-entropy.
+        """Return the weighted mean, over (B, D) rows, of log(1 + Σ exp((rival − own) / τ)).
 
-        The centres do not move with the encoder, so rows that collapse to a point score badly.
-        Weights are not normalised within the batch: the mean over ranks is then the loss of
-        the joint batch.
+        Here ``own`` and ``rival`` are a row's cosines with its anchor and with each rival. These
+        do not move with the encoder, so rows that collapse to a point score badly. Weights are
+        not normalised within the batch: the mean over ranks is then the loss of the joint batch.
         """
         with no_autocast(embeddings.device):
             x = normalize(embeddings.float()) if self.on_sphere else embeddings.float()
-            cosines = normalize(x - self.origin) @ self.directions.T
-            targets, weights = self._targets(cosines.detach(), indices)
-            losses = cross_entropy(cosines / _TEMPERATURE, targets, reduction="none")
-            return (weights * losses).mean()
+            x = normalize(x - self.origin)
+            targets, weights = self._targets(x.detach(), indices)
+            leads = (x * targets).sum(1, keepdim=True) - x @ self.directions.rivals.T
+            losses = softplus((-leads / _TEMPERATURE).logsumexp(1))
+            return _STRENGTH * (weights * losses).mean()
 
-    def _targets(self, cosines: Tensor, indices: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return each row's (B,) cluster, and the (B,) weight that it deserves."""
+    def _targets(self, x: Tensor, indices: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the (B, D) anchors of unit rows, and the (B,) weight that each deserves."""
+        cosines = x @ self.directions.centres.T
         nearest = cosines.argmax(1)
-        recorded = torch.full_like(nearest, UNKNOWN)
+        cluster = anchor = torch.full_like(nearest, UNKNOWN)
         if indices is not None and self.indices is not None:
-            recorded = look_up(self.indices, self.clusters, indices, UNKNOWN)
-        guessed = recorded == UNKNOWN
-        targets = nearest.where(guessed, recorded.clamp(min=0))[:, None]
-        lead = cosines.gather(1, targets)[:, 0] - cosines.scatter(1, targets, -1.0).amax(1)
-        weights = (lead / _MARGIN).sigmoid().clamp(min=_LEAST_WEIGHT) * (recorded != -1)
+            cluster = look_up(self.indices, self.places[0], indices, UNKNOWN)
+            anchor = look_up(self.indices, self.places[1], indices, UNKNOWN)
+        guessed, is_noise = cluster == UNKNOWN, cluster == -1
+        cluster, anchor = (place.where(place >= 0, nearest) for place in (cluster, anchor))
+        targets = self.directions.anchors[anchor]
+        lead = (x * targets).sum(1) - cosines.scatter(1, cluster[:, None], -1.0).amax(1)
+        weights = (lead / _MARGIN).sigmoid().clamp(min=_LEAST_WEIGHT) * ~is_noise
 
         # Rows that choose their own target could all drift to one cluster, and be rewarded.
         load = group_sum(guessed.float(), nearest, len(self.shares))
-        room = _CROWDING * (len(cosines) * self.shares + 1)
+        room = _CROWDING * (len(x) * self.shares + 1)
         relief = (room / load.clamp(min=1)).clamp(max=1)[nearest]
-        return targets[:, 0], weights * relief.where(guessed, 1.0)
+        return targets, weights * relief.where(guessed, 1.0)

@@ -14,11 +14,11 @@ PLACES = np.arange(40)
 @pytest.mark.parametrize(
     "indices", [pd.Series(PLACES[::-1], index=PLACES + 7), PLACES[::-1]], ids=["column", "reversed"]
 )
-def test_indices_are_read_by_position(indices):
+def test_indices_are_read_by_position(indices, device):
     noise = torch.randn(40, 4, generator=torch.Generator().manual_seed(0))
     x = noise + 50 * (torch.arange(40) < 10)[:, None]
     callback = ClusterCallback(SMLSOMTorch(n_clusters=2, random_state=0))
-    callback.collect(x, indices)
+    callback.collect(x.to(device), indices)
     labels = callback.end_epoch().labels
     assert (labels == labels[-1]).tolist() == [False] * 30 + [True] * 10
     assert torch.equal(callback.pseudo_labels(indices), labels.flip(0))

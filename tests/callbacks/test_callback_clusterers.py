@@ -17,19 +17,20 @@ class Told(SMLSOMTorch):
     """Reads each row's class off its first column, and numbers the classes anew at each fit."""
 
     def fit(self, X):
-        classes = X[:, 0].round().long()
+        classes = X[:, 0].cpu().round().long()
         present = classes[classes >= 0].unique()
         self.model_, self.n_clusters_, self.mdl_ = ClusterMap(), len(present), 0.0
         self.model_.classes = present[torch.randperm(len(present))]
         self.labels_ = self.predict(X)
         sums = X.new_zeros(len(present) + 1, X.shape[1]).index_add_(0, self.labels_ + 1, X)
-        self.cluster_centers_ = (sums / (self.labels_ + 1).bincount()[:, None])[1:]
+        sizes = (self.labels_.cpu() + 1).bincount().to(X.device)
+        self.cluster_centers_ = (sums / sizes[:, None])[1:]
         return self
 
     def predict(self, X):
         table = torch.full((30_000,), -1)
         table[self.model_.classes] = torch.arange(len(self.model_.classes))
-        return table[torch.as_tensor(X)[:, 0].round().long().clamp(min=-1)]
+        return table[X[:, 0].cpu().round().long().clamp(min=-1)].to(X.device)
 
 
 def rows_of(classes, width=4):
@@ -51,37 +52,38 @@ def _seeded():
 
 
 @pytest.mark.parametrize("indexed", [True, False])
-def test_noise_has_no_id_and_is_no_cluster(indexed):
+def test_noise_has_no_id_and_is_no_cluster(indexed, device):
     callback, classes = ClusterCallback(Told()), torch.arange(200) % 4 - 1
-    first, second = (run_epoch(callback, rows_of(classes), indexed) for _ in range(2))
+    first, second = (run_epoch(callback, rows_of(classes).to(device), indexed) for _ in range(2))
     assert (second.n_clusters, second.sizes) == (3, {0: 50, 1: 50, 2: 50})
     assert torch.equal(second.labels == -1, classes == -1)
     assert torch.equal(first.labels, second.labels)
-    assert torch.equal(callback.predict(rows_of(classes)), second.labels)
+    assert torch.equal(callback.predict(rows_of(classes).to(device)).cpu(), second.labels)
     assert second.agreement == 1
     assert second.silhouette > 0.9
 
 
-def test_noise_adds_no_loss():
+def test_noise_adds_no_loss(real_device):
     callback, classes = ClusterCallback(Told()), torch.arange(200) % 4 - 1
-    x = rows_of(classes)
+    x = rows_of(classes).to(real_device)
     run_epoch(callback, x)
     callback.loss(x.requires_grad_(), torch.arange(200)).backward()
-    assert torch.equal(x.grad.any(1), classes >= 0)
+    assert torch.equal(x.grad.any(1).cpu(), classes >= 0)
 
 
 @pytest.mark.parametrize("indexed", [True, False])
-def test_an_epoch_may_be_all_noise(indexed):
+def test_an_epoch_may_be_all_noise(indexed, device):
     callback, classes = ClusterCallback(Told()), torch.arange(200) % 2
-    run_epoch(callback, rows_of(classes), indexed)
-    empty = run_epoch(callback, rows_of(classes - 5), indexed)
+    x = rows_of(classes).to(device)
+    run_epoch(callback, x, indexed)
+    empty = run_epoch(callback, rows_of(classes - 5).to(device), indexed)
     assert (empty.n_clusters, empty.sizes, empty.agreement) == (0, {}, 0)
     assert (empty.labels == -1).all()
-    assert callback.loss(rows_of(classes)) == 0
-    assert run_epoch(callback, rows_of(classes), indexed).sizes == {2: 100, 3: 100}
+    assert callback.loss(x) == 0
+    assert run_epoch(callback, x, indexed).sizes == {2: 100, 3: 100}
 
 
-def test_only_directions_count_under_the_cosine_metric():
+def test_only_directions_count_under_the_cosine_metric(device):
     class ByDirection(SMLSOMTorch):
         def __init__(self, metric="cosine", warm_start=False, random_state=0):
             super().__init__(warm_start=warm_start, random_state=random_state)
@@ -92,11 +94,11 @@ def test_only_directions_count_under_the_cosine_metric():
 
     callback = ClusterCallback(ByDirection())
     x = normalize(torch.randn(300, 16) + 20 * torch.eye(3, 16).repeat(100, 1))
-    stretched = x * torch.randn(300, 1).mul(2).exp()
+    x, stretched = x.to(device), (x * torch.randn(300, 1).mul(2).exp()).to(device)
     first, second = run_epoch(callback, x), run_epoch(callback, stretched)
     assert (first.n_clusters, second.agreement) == (3, 1)
     assert second.silhouette == pytest.approx(first.silhouette)
-    torch.testing.assert_close(callback.loss(stretched), callback.loss(x))
+    torch.testing.assert_close(callback.loss(stretched).cpu(), callback.loss(x).cpu())
 
 
 class Allocations(TorchDispatchMode):
@@ -120,31 +122,33 @@ class Allocations(TorchDispatchMode):
 
 @pytest.mark.parametrize("indexed", [True, False])
 @pytest.mark.parametrize("max_samples", [40_000, 30_000])
-def test_an_epoch_takes_little_more_memory_than_its_sample(indexed, max_samples):
+def test_an_epoch_takes_little_more_memory_than_its_sample(indexed, max_samples, real_device):
     callback = ClusterCallback(Told(), max_samples=max_samples)
-    x = rows_of(torch.arange(40_000) % 10, 384)
+    x = rows_of(torch.arange(40_000) % 10, 384).to(real_device)
     with Allocations() as memory:
         for _ in range(2):
             run_epoch(callback, x, indexed)
     assert 1 <= memory.peak / (max_samples * 384 * 4) < 1.3
 
 
-def test_the_default_clusterer_adds_little_to_an_epochs_memory():
+def test_the_default_clusterer_adds_little_to_an_epochs_memory(real_device):
     callback, topics = ClusterCallback(), torch.arange(1000) % 10
     generator = torch.Generator().manual_seed(0)
     centers = torch.randn(10, 384, generator=generator)
     with Allocations() as memory:
         for _ in range(200):
-            callback.collect(centers[topics] + torch.randn(1000, 384, generator=generator))
+            x = centers[topics] + torch.randn(1000, 384, generator=generator)
+            callback.collect(x.to(real_device))
         assert callback.end_epoch().n_clusters == 10
     assert 1 <= memory.peak / (200_000 * 384 * 4) < 1.35
 
 
 @pytest.mark.parametrize("indexed", [True, False])
-def test_ids_last_for_20_000_clusters_with_no_table_of_pairs(indexed):
+def test_ids_last_for_20_000_clusters_with_no_table_of_pairs(indexed, real_device):
     callback, classes = ClusterCallback(Told()), torch.arange(40_000) // 2
+    epochs = [rows_of(classes).to(real_device) for _ in range(2)]
     with Allocations() as memory:
-        first, second = (run_epoch(callback, rows_of(classes), indexed) for _ in range(2))
+        first, second = (run_epoch(callback, x, indexed) for x in epochs)
     assert second.n_clusters == 20_000
     assert torch.equal(first.labels, second.labels)
     assert memory.peak < 20_000**2 / 4

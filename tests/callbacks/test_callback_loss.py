@@ -1,15 +1,19 @@
 """The training term."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from scipy.special import expit, log_softmax
+from samples import ari
+from scipy.special import expit, logsumexp
 from sklearn.metrics.pairwise import cosine_similarity
+from torch.nn.functional import normalize
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from examples import cluster_loss
+from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
 
 INDEX, CLASSES = torch.arange(300), torch.arange(300) % 3
@@ -17,68 +21,106 @@ X = torch.randn(300, 16, generator=torch.Generator().manual_seed(0)) + 12 * torc
 VIEW = X + 5 * torch.randn(300, 16, generator=torch.Generator().manual_seed(1))
 
 
-def clustered(x=X, indices=INDEX):
-    callback = ClusterCallback()
+def clustered(x=X, indices=INDEX, **options):
+    callback = ClusterCallback(**options)
     callback.collect(x, indices)
     callback.end_epoch()
     return callback
 
 
-@pytest.mark.parametrize("make", [ClusterCallback, lambda: clustered(X[::3], INDEX[::3])])
-def test_it_is_a_differentiable_zero_until_there_are_two_clusters(make):
-    z = (X * torch.inf).requires_grad_()
-    loss = make().loss(z, INDEX)
+def descend(callback, x, steps=40):
+    z = x.clone().requires_grad_()
+    optimizer = torch.optim.Adam([z], 0.5)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        callback.loss(z, torch.arange(len(x))).backward()
+        optimizer.step()
+    return z.detach()
+
+
+@pytest.mark.parametrize("n_clusters", [0, 1])
+def test_it_is_a_differentiable_zero_until_there_are_two_clusters(n_clusters, real_device):
+    callback = clustered(X[::3].to(real_device), INDEX[::3]) if n_clusters else ClusterCallback()
+    z = (X * torch.inf).to(real_device).requires_grad_()
+    loss = callback.loss(z, INDEX)
     loss.backward()
     assert (loss.shape, loss.item(), z.grad.any()) == ((), 0, False)
 
 
+def plain_anchors(x, classes):
+    """Average each direction with its ten nearest of its class, 32 times over."""
+    directions = normalize(x - x.mean(0)).numpy()
+    cosines = directions @ directions.T
+    linked = (cosines >= np.sort(cosines)[:, -11:-10]) & (classes[:, None] == classes).numpy()
+    averaged = np.linalg.matrix_power(linked / linked.sum(1, keepdims=True), 32) @ directions
+    return averaged / np.linalg.norm(averaged, axis=1, keepdims=True)
+
+
 @pytest.mark.parametrize("indexed", [True, False])
-def test_it_follows_its_formula(indexed):
-    mean, centers = X.mean(0), X.view(100, 3, 16).mean(0)
-    cosines = cosine_similarity(VIEW - mean, centers - mean)
-    own = np.eye(3, dtype=bool)[CLASSES if indexed else cosines.argmax(1)]
-    weights = expit((cosines[own] - cosines[~own].reshape(-1, 2).max(1)) / 0.02).clip(0.01)
-    expected = -np.mean(weights * log_softmax(cosines / 0.4, axis=1)[own])
-    loss = clustered().loss(VIEW, INDEX if indexed else None)
+def test_it_follows_its_formula(indexed, device):
+    # With as many rows as there are rivals, every row's anchor is one.
+    x, view, classes, mean = X[:256], VIEW[:256], CLASSES[:256], X[:256].mean(0)
+    centers = torch.stack([x[classes == k].mean(0) for k in range(3)]) - mean
+    cosines, anchors = cosine_similarity(view - mean, centers), plain_anchors(x, classes)
+    rivals = cosine_similarity(view - mean, anchors)
+    own = rivals.diagonal() if indexed else cosines.max(1)
+    is_other = ~np.eye(3, dtype=bool)[classes if indexed else cosines.argmax(1)]
+    weights = expit((own - cosines[is_other].reshape(-1, 2).max(1)) / 0.02).clip(0.01)
+    expected = 0.3 * np.mean(weights * (logsumexp(np.c_[own, rivals] / 0.4, 1) - own / 0.4))
+    callback = clustered(x.to(device), INDEX[:256])
+    loss = callback.loss(view.to(device), INDEX[:256] if indexed else None)
     assert loss.item() == pytest.approx(expected, rel=1e-4)
 
 
-def test_rows_of_unknown_index_choose_their_own_cluster():
-    expected = clustered().loss(VIEW)
-    assert clustered().loss(VIEW, INDEX + 1000) == expected
-    torch.testing.assert_close(clustered(indices=None).loss(VIEW, INDEX), expected)
+def test_rows_of_unknown_index_choose_their_own_cluster(device):
+    x, view = X.to(device), VIEW.to(device)
+    callback, unindexed = clustered(x), clustered(x, None)
+    expected = callback.loss(view).item()
+    assert callback.loss(view, INDEX + 1000).item() == expected != callback.loss(view, INDEX).item()
+    assert unindexed.loss(view, INDEX).item() == unindexed.loss(view).item()
+    assert unindexed.loss(view).item() == pytest.approx(expected, rel=0.01)
 
 
-def test_it_is_free_of_scale_and_shift():
-    moved = clustered(100 * X + 50).loss(100 * VIEW + 50, INDEX)
-    torch.testing.assert_close(moved, clustered().loss(VIEW, INDEX))
+def test_it_is_free_of_scale_and_shift(device):
+    x, view = X.to(device), VIEW.to(device)
+    moved = clustered(100 * x + 50).loss(100 * view + 50, INDEX)
+    torch.testing.assert_close(moved.cpu(), clustered(x).loss(view, INDEX).cpu())
 
 
-def test_descending_it_brings_rows_back_to_their_clusters():
-    callback, z = clustered(), VIEW.clone().requires_grad_()
-    assert (callback.predict(VIEW) == callback.last.labels).float().mean() < 0.95
-    optimizer = torch.optim.Adam([z], 0.5)
-    for _ in range(40):
-        optimizer.zero_grad()
-        callback.loss(z, INDEX).backward()
-        optimizer.step()
-    assert torch.equal(callback.predict(z.detach()), callback.last.labels)
+def test_descending_it_brings_rows_back_to_their_clusters(real_device):
+    callback, view = clustered(X.to(real_device)), VIEW.to(real_device)
+    assert (callback.predict(view).cpu() == callback.last.labels).float().mean() < 0.95
+    assert torch.equal(callback.predict(descend(callback, view)).cpu(), callback.last.labels)
 
 
-def test_a_cluster_that_the_batch_crowds_pulls_less():
+@pytest.mark.parametrize("n_rows", [400, 6000], ids=["all averaged", "most follow a landmark"])
+def test_classes_that_one_cluster_holds_are_not_welded(n_rows, real_device):
+    classes = torch.arange(n_rows) % 4
+    centers = 8 * torch.eye(4, 16) + 16 * torch.eye(16)[[4, 4, 5, 5]]
+    x = centers[classes] + torch.randn(n_rows, 16, generator=torch.Generator().manual_seed(0))
+    x = x.to(real_device)
+    callback = clustered(x, torch.arange(n_rows), clusterer=SMLSOMTorch(n_clusters=2))
+    assert ari(callback.last.labels, classes // 2) == 1
+    before, after = (normalize(z - x.mean(0)).view(-1, 4, 16) for z in (x, descend(callback, x)))
+    assert after.var(0).sum() < before.var(0).sum() / 4
+    assert after.mean(0)[:2].diff(dim=0).norm() > before.mean(0)[:2].diff(dim=0).norm()
+
+
+def test_a_cluster_that_the_batch_crowds_pulls_less(device):
     classes = torch.arange(600) % 12
-    x = torch.randn(600, 16, generator=torch.manual_seed(0)) + 20 * torch.eye(16)[classes]
+    x = torch.randn(600, 16, generator=torch.Generator().manual_seed(0))
+    x = (x + 20 * torch.eye(16)[classes]).to(device)
     callback = clustered(x, None)
     alone, crowded = callback.loss(x[:1]), callback.loss(x[:1].expand(120, -1))
     assert (crowded / alone).item() == pytest.approx(3 * (120 / 12 + 1) / 120)
 
 
-def test_it_is_computed_in_float32_under_autocast_and_after_inference_mode():
-    callback, z = ClusterCallback(), VIEW.bfloat16().requires_grad_()
+def test_it_is_computed_in_float32_under_autocast_and_after_inference_mode(real_device):
+    callback, z = ClusterCallback(), VIEW.bfloat16().to(real_device).requires_grad_()
     with torch.inference_mode():
         callback.load_state_dict(clustered().state_dict())
         expected = callback.loss(z.float(), INDEX)
-    with torch.autocast("cpu"):
+    with torch.autocast(real_device.type):
         loss = callback.loss(z, INDEX)
     loss.backward()
     assert (loss.dtype, loss.item()) == (torch.float32, expected.item())
@@ -88,9 +130,9 @@ def test_it_is_computed_in_float32_under_autocast_and_after_inference_mode():
 class Head(torch.nn.Module):
     """Holds its callback, whose numbers a compiler therefore takes as fixed."""
 
-    def __init__(self):
+    def __init__(self, device):
         super().__init__()
-        self.callback = ClusterCallback()
+        self.callback, self.device = ClusterCallback(), device
 
     def forward(self, z, index):
         return self.callback.loss(z, index)
@@ -99,9 +141,11 @@ class Head(torch.nn.Module):
         """Cluster 40 rows of each of k classes, and return a batch of their noisy views."""
         index, generator = torch.arange(40 * k), torch.Generator().manual_seed(k)
         x = torch.randn(40 * k, 16, generator=generator) + 20 * torch.eye(16)[index % k]
-        self.callback.collect(x, index)
+        self.callback.collect(x.to(self.device), index)
         assert self.callback.end_epoch().n_clusters == k
-        return (x[:64] + 8 * torch.randn(64, 16, generator=generator)).requires_grad_()
+        return (
+            (x[:64] + 8 * torch.randn(64, 16, generator=generator)).to(self.device).requires_grad_()
+        )
 
 
 def assert_agrees(step, head, z):
@@ -112,11 +156,13 @@ def assert_agrees(step, head, z):
 
 
 @pytest.mark.parametrize("is_restored", [False, True], ids=["clustered", "restored"])
-def test_it_stops_recompiling_while_the_clusters_and_the_sample_keep_changing(is_restored):
+def test_it_stops_recompiling_while_the_clusters_and_the_sample_keep_changing(
+    is_restored, real_device
+):
     torch.compiler.reset()
-    head, graphs, n_graphs = Head(), [], []
+    head, graphs, n_graphs = Head(real_device), [], []
     step = torch.compile(head, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
-    assert step(VIEW[:64].clone().requires_grad_(), INDEX[:64]) == 0
+    assert step(VIEW[:64].clone().to(real_device).requires_grad_(), INDEX[:64]) == 0
     for k in (3, 4, 2, 5, 7):
         z = head.cluster(k)
         if is_restored:
@@ -126,12 +172,15 @@ def test_it_stops_recompiling_while_the_clusters_and_the_sample_keep_changing(is
     assert n_graphs == [2, 3, 3, 3, 3]
 
 
-def test_a_real_compiler_gives_its_value_and_gradient_for_any_number_of_clusters():
+@pytest.mark.skipif(not shutil.which("g++"), reason="inductor needs a C++ compiler")
+def test_a_real_compiler_gives_its_value_and_gradient_for_any_number_of_clusters(real_device):
     torch.compiler.reset()
-    head, backend = Head(), "inductor" if shutil.which("g++") else "aot_eager"
-    step = torch.compile(head, backend=backend, fullgraph=True, dynamic=True)
-    for k in (3, 2, 9):
-        assert_agrees(step, head, head.cluster(k))
+    head = Head(real_device)
+    step = torch.compile(head, backend="inductor", fullgraph=True, dynamic=True)
+    assert_agrees(step, head, head.cluster(3))
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for k in (2, 9, 16):
+            assert_agrees(step, head, head.cluster(k))
 
 
 def test_host_indices_go_to_a_device_other_than_cuda_by_a_copy_that_waits():
@@ -154,8 +203,11 @@ def test_another_layers_output_is_refused():
         clustered().loss(X[:, :8])
 
 
-def test_the_example_trains_better_with_the_term():
-    x, topics = cluster_loss.make_texts(0)
-    runs = (cluster_loss.train(x, cluster_loss.drop_columns, 0, on, 18) for on in (False, True))
-    control, ours = (cluster_loss.score(embeddings, topics, 0)[0] for embeddings in runs)
-    assert ours > control
+def test_the_example_trains_better_with_the_term(real_device):
+    gains = []
+    for seed in (0, 1):
+        x, topics = cluster_loss.make_texts(seed)
+        train = partial(cluster_loss.train, x.to(real_device), cluster_loss.drop_columns, seed)
+        control, ours = (cluster_loss.score(train(on, 24), topics, seed)[0] for on in (False, True))
+        gains.append(ours - control)
+    assert min(gains) > 0.02

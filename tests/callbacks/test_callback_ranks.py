@@ -18,7 +18,7 @@ from smlsom_torch.callbacks import ClusterCallback
 def run_lightning(folder):
     from lightning.pytorch.callbacks import ModelCheckpoint
     from lightning.pytorch.plugins.environments import LightningEnvironment
-    from test_callback_lightning import fit
+    from test_callback_lightning import fit_on
 
     from smlsom_torch.callbacks.lightning import LightningClusterCallback
 
@@ -26,18 +26,18 @@ def run_lightning(folder):
         return {"devices": 2, "strategy": "ddp", "plugins": [LightningEnvironment()]}
 
     first, resumed = (LightningClusterCallback(module="encoder", indices=1) for _ in range(2))
-    fit([first, ModelCheckpoint(folder, "{epoch}")], epochs=2, **ddp())
-    fit([resumed], checkpoint=folder / "epoch=1.ckpt", **ddp())
+    fit_on("cpu", [first, ModelCheckpoint(folder, "{epoch}")], epochs=2, **ddp())
+    fit_on("cpu", [resumed], checkpoint=folder / "epoch=1.ckpt", **ddp())
     return {"lightning": first.last.labels.tolist(), "resumed": summary(resumed.last)}
 
 
 def run_trainer(folder):
-    from test_callback_transformers import make_trainer, watch
+    from test_callback_transformers import trainer_on, watch
 
     results = {}
     for name, epochs, checkpoint in (("trainer", 2, None), ("trainer resumed", 3, True)):
         options = {"num_train_epochs": epochs, "save_strategy": "epoch", "ddp_backend": "gloo"}
-        trainer = make_trainer(folder / "trainer", n_rows=121, **options)
+        trainer = trainer_on("cpu", folder / "trainer", n_rows=121, **options)
         callback = watch(trainer)
         trainer.train(resume_from_checkpoint=checkpoint)
         dist.barrier()
@@ -166,7 +166,7 @@ def test_the_joint_sample_is_that_of_one_process(by_rank):
 def test_ids_last_over_uneven_shards(by_rank, case):
     result = by_rank[0][case]
     assert (list(result["sizes"]), len(result["labels"])) == ([0, 1, 2], 240)
-    assert result["agreement"] > 0.98
+    assert result["agreement"] == 1
 
 
 @pytest.mark.parametrize(

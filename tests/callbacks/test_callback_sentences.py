@@ -1,5 +1,7 @@
 """Real runs of SentenceTransformerTrainer, on a tiny model that is built here."""
 
+from functools import partial
+
 import pytest
 import torch
 from datasets import Dataset
@@ -30,13 +32,13 @@ def model_folder(tmp_path_factory):
     return str(folder)
 
 
-def train(model_folder, folder, make_loss, columns, **options):
-    model = SentenceTransformer(model_folder, device="cpu", local_files_only=True)
+def train_on(device, model_folder, folder, make_loss, columns, **options):
+    model = SentenceTransformer(model_folder, device=str(device), local_files_only=True)
     arguments = SentenceTransformerTrainingArguments(
         str(folder),
         num_train_epochs=2,
         per_device_train_batch_size=25,
-        use_cpu=True,
+        use_cpu=device.type == "cpu",
         save_strategy="no",
         report_to="none",
         disable_tqdm=True,
@@ -54,13 +56,18 @@ def train(model_folder, folder, make_loss, columns, **options):
     return callback
 
 
+@pytest.fixture
+def train(real_device, model_folder, tmp_path):
+    return partial(train_on, real_device, model_folder, tmp_path)
+
+
 def cached(model):
     return losses.CachedMultipleNegativesRankingLoss(model, mini_batch_size=8)
 
 
 @pytest.mark.parametrize("module", [None, "0", "1"], ids=["model", "tokens", "pooling"])
-def test_sentence_embeddings_are_clustered(module, model_folder, tmp_path):
-    train(model_folder, tmp_path, losses.MultipleNegativesRankingLoss, {}, module=module)
+def test_sentence_embeddings_are_clustered(module, train):
+    train(losses.MultipleNegativesRankingLoss, {}, module=module)
 
 
 @pytest.mark.parametrize(
@@ -68,25 +75,23 @@ def test_sentence_embeddings_are_clustered(module, model_folder, tmp_path):
     [(cached, {}), (losses.CoSENTLoss, {"score": [0.0, 1.0] * 30})],
     ids=["in mini-batches", "with labels"],
 )
-def test_a_column_of_indices_names_the_rows(make_loss, labels, model_folder, tmp_path):
+def test_a_column_of_indices_names_the_rows(make_loss, labels, train):
     columns = {"index": range(100, 160), **labels}
-    last = train(model_folder, tmp_path, make_loss, columns, indices="index").last
+    last = train(make_loss, columns, indices="index").last
     assert last.indices.tolist() == list(range(100, 160))
     assert ari(last.labels, torch.arange(60) % 3) == 1
 
 
 @pytest.mark.parametrize("n_widths", [-1, 1], ids=["every width", "one width a step"])
-def test_whole_embeddings_are_clustered_under_a_loss_that_cuts_them(
-    n_widths, model_folder, tmp_path
-):
+def test_whole_embeddings_are_clustered_under_a_loss_that_cuts_them(n_widths, train):
     def nested(model):
         ranking = losses.MultipleNegativesRankingLoss(model)
         return losses.MatryoshkaLoss(model, ranking, [24, 12, 6], n_dims_per_step=n_widths)
 
-    assert train(model_folder, tmp_path, nested, {}).model(torch.ones(24)).shape == (3,)
+    assert train(nested, {}).predict(torch.ones(5, 24)).shape == (5,)
 
 
-def test_a_loss_gets_the_indices_as_its_labels(model_folder, tmp_path):
+def test_a_loss_gets_the_indices_as_its_labels(train):
     terms = []
 
     class Loss(losses.MultipleNegativesRankingLoss):
@@ -94,5 +99,5 @@ def test_a_loss_gets_the_indices_as_its_labels(model_folder, tmp_path):
             terms.append(self.callback.loss(embeddings[0], labels))
             return super().compute_loss_from_embeddings(embeddings, labels) + terms[-1]
 
-    train(model_folder, tmp_path, Loss, {"label": range(60)}, indices="label")
+    train(Loss, {"label": range(60)}, indices="label")
     assert [bool(term > 0) for term in terms] == [False] * 3 + [True] * 3

@@ -1,6 +1,7 @@
 """Real runs of the Hugging Face Trainer."""
 
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -22,7 +23,7 @@ class Stream(IterableDataset):
         return iter(self.rows)
 
 
-def make_trainer(folder, n_rows=N_ROWS, stream=False, **options):
+def trainer_on(kind, folder, n_rows=N_ROWS, stream=False, **options):
     torch.manual_seed(0)
     topic = torch.arange(n_rows) % 3
     tokens = (1 + topic[:, None]).repeat(1, 8)
@@ -46,7 +47,7 @@ def make_trainer(folder, n_rows=N_ROWS, stream=False, **options):
         per_device_eval_batch_size=N_ROWS,
         gradient_accumulation_steps=2,
         logging_strategy="epoch",
-        use_cpu=True,
+        use_cpu=kind == "cpu",
         disable_tqdm=True,
         report_to="none",
         **{**defaults, **options},
@@ -56,6 +57,11 @@ def make_trainer(folder, n_rows=N_ROWS, stream=False, **options):
     return Trainer(
         model, arguments, train_dataset=Stream(data) if stream else data, eval_dataset=unseen
     )
+
+
+@pytest.fixture
+def make_trainer(real_device):
+    return partial(trainer_on, real_device.type)
 
 
 def watch(trainer, **options):
@@ -69,7 +75,7 @@ def logged(trainer, key):
     return [entry[key] for entry in trainer.state.log_history if key in entry]
 
 
-def test_each_training_epoch_is_clustered_and_logged(tmp_path):
+def test_each_training_epoch_is_clustered_and_logged(tmp_path, make_trainer):
     plain, watched = (make_trainer(tmp_path, eval_strategy="steps", eval_steps=2) for _ in range(2))
     callback = watch(watched)
     for trainer in (plain, watched):
@@ -85,7 +91,7 @@ def test_each_training_epoch_is_clustered_and_logged(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*gradient_checkpointing:FutureWarning")
-def test_gradient_checkpointing_does_not_collect_rows_twice(tmp_path):
+def test_gradient_checkpointing_does_not_collect_rows_twice(tmp_path, make_trainer):
     trainer = make_trainer(tmp_path, num_train_epochs=1)
     trainer.model.gradient_checkpointing_enable()
     callback = TrainerClusterCallback(trainer, module="bert.encoder.layer.0.attention")
@@ -98,7 +104,7 @@ def test_gradient_checkpointing_does_not_collect_rows_twice(tmp_path):
     ("saving", "step", "restore"),
     [("epoch", 6, False), ("epoch", 6, True), ("steps", 6, False), ("steps", 5, False)],
 )
-def test_a_resumed_run_keeps_the_ids(saving, step, restore, tmp_path):
+def test_a_resumed_run_keeps_the_ids(saving, step, restore, tmp_path, make_trainer):
     trainer = make_trainer(tmp_path, save_strategy=saving, save_steps=1, num_train_epochs=2)
     first = watch(trainer)
     first.load_state_dict({**first.state_dict(), "epoch": 10})  # Unlike a run that starts afresh.
@@ -110,7 +116,7 @@ def test_a_resumed_run_keeps_the_ids(saving, step, restore, tmp_path):
     assert torch.equal(resumed.last.labels, first.last.labels)
 
 
-def test_known_rows_steer_a_run_and_its_resumption(tmp_path):
+def test_known_rows_steer_a_run_and_its_resumption(tmp_path, make_trainer):
     known, lasts = ["pet", "pet", "car"] * 3 + [None] * (N_ROWS - 9), []
     for epochs, checkpoint in ((1, None), (2, True)):
         trainer = make_trainer(tmp_path, save_strategy="epoch", num_train_epochs=epochs)
@@ -123,12 +129,12 @@ def test_known_rows_steer_a_run_and_its_resumption(tmp_path):
     assert lasts[1].labels.tolist() == [ids["pet"], ids["pet"], ids["car"]] * (N_ROWS // 3)
 
 
-def test_padding_is_left_out_of_the_mean():
-    hidden = torch.tensor([[[1.0], [3.0], [torch.nan]]])
+def test_padding_is_left_out_of_the_mean(device):
+    hidden = torch.tensor([[[1.0], [3.0], [torch.nan]]]).to(device)
     assert _mean_token((hidden,), {"attention_mask": torch.tensor([[1, 1, 0]])}).item() == 2
 
 
-def test_misuse_is_named(tmp_path):
+def test_misuse_is_named(tmp_path, make_trainer):
     with pytest.raises(TypeError, match="must be the Trainer"):
         TrainerClusterCallback(None, module="bert")
     trainer = make_trainer(tmp_path, remove_unused_columns=True)
@@ -142,7 +148,7 @@ def test_misuse_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(("saving", "step"), [("epoch", 6), ("steps", 6), ("steps", 5)])
-def test_a_run_on_a_stream_resumes(saving, step, tmp_path):
+def test_a_run_on_a_stream_resumes(saving, step, tmp_path, make_trainer):
     trainer = make_trainer(tmp_path, stream=True, max_steps=7, save_strategy=saving, save_steps=1)
     first = watch(trainer)
     trainer.train()
@@ -154,7 +160,7 @@ def test_a_run_on_a_stream_resumes(saving, step, tmp_path):
     assert torch.equal(resumed.last.labels[first.last.indices], first.last.labels)
 
 
-def test_a_compiled_model_is_clustered_in_later_epochs(tmp_path):
+def test_a_compiled_model_is_clustered_in_later_epochs(tmp_path, make_trainer):
     trainer = make_trainer(tmp_path, num_train_epochs=2, torch_compile_backend="eager")
     callback = watch(trainer, every_n_epochs=2)
     trainer.train()
@@ -163,7 +169,7 @@ def test_a_compiled_model_is_clustered_in_later_epochs(tmp_path):
 
 
 @pytest.mark.parametrize("place", ["bert.embeddings", "classifier"])
-def test_an_interrupted_run_leaves_no_hook_and_can_start_again(place, tmp_path):
+def test_an_interrupted_run_leaves_no_hook_and_can_start_again(place, tmp_path, make_trainer):
     def interrupt(*_):
         raise KeyboardInterrupt
 
@@ -184,7 +190,7 @@ def test_an_interrupted_run_leaves_no_hook_and_can_start_again(place, tmp_path):
     assert len(callback.last.labels) == N_ROWS
 
 
-def test_two_callbacks_share_a_training_step_that_the_user_has_replaced(tmp_path):
+def test_two_callbacks_share_a_training_step_that_the_user_has_replaced(tmp_path, make_trainer):
     trainer, steps = make_trainer(tmp_path, num_train_epochs=1), []
     own = trainer.training_step = lambda *a: steps.append(1) or Trainer.training_step(trainer, *a)
     callbacks = [watch(trainer, name=name) for name in "ab"]
@@ -203,7 +209,9 @@ def test_two_callbacks_share_a_training_step_that_the_user_has_replaced(tmp_path
     ],
     ids=["first is best", "last is best", "none by then", "an older one"],
 )
-def test_the_clusters_follow_the_best_model(scores, every_n_epochs, epoch, is_warned, tmp_path):
+def test_the_clusters_follow_the_best_model(
+    scores, every_n_epochs, epoch, is_warned, tmp_path, make_trainer
+):
     trainer = make_trainer(
         tmp_path,
         n_rows=60,
