@@ -138,6 +138,14 @@ def test_wrong_labels_are_obeyed_and_spoil_no_other_row(seed, fit):
     assert ari(y[6:], model.labels_[6:]) == 1
 
 
+def test_a_label_for_one_person_does_no_harm_among_bursts(fit):
+    (x, y), rng = tight_groups([12] * 25, d=96), np.random.default_rng(1)
+    shot = np.arange(len(x)).repeat(rng.integers(2, 14, len(x)))
+    x = (x + 0.7 * rng.normal(size=x.shape))[shot] + 0.1 * rng.normal(size=(len(shot), 96))
+    known = np.where(np.arange(len(x)) < 2, 0, -1)
+    assert ari(y[shot], fit(x, known=known).labels_) == 1
+
+
 def test_a_known_row_is_never_noise_nor_too_small_a_cluster(fit):
     x, y = blobs((100,) * 3, d=16)
     x[:2] += 30 * np.eye(2, 16, dtype=np.float32)

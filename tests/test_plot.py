@@ -333,7 +333,7 @@ def test_the_pictures_follow_corrections_and_leave_out_failed_rows(width, fit):
     x[:2] = np.nan
     model = fit(x, noise=True, n_clusters=3).merge_clusters([0, 1]).split_cluster(1)
     model = model.move_rows(x[2:5], 0)
-    labels = model.labels_[2:]
+    labels = model.predict(x)[2:]
     for draw in (plot.overview, plot.node_map):
         ax = draw(model, x)
         assert np.isfinite(places_of(ax)).all()

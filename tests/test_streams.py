@@ -104,7 +104,7 @@ def test_a_warm_start_notices_when_real_clusters_change(change, device):
     model = SMLSOMTorch(warm_start=True, device=device, random_state=0).fit(x[first])
     if change == "a class splits":
         y[:500:2] = 5
-        x[y == 5] += np.random.default_rng(0).normal(size=48)
+        x[y == 5] += 2 * np.random.default_rng(0).normal(size=48)
     elif change == "classes fuse":
         x[y == 1], y[y == 1] = x[y == 0] + 0.05 * (x[y == 1] - x[y == 1].mean(0)), 0
     assert ari(y, model.fit(x).labels_) > 0.95

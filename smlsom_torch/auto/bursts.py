@@ -6,6 +6,8 @@ each group as one leaf.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from smlsom_torch.auto import constants, levels
 from smlsom_torch.auto.links import Graph, directions, link
 from smlsom_torch.auto.shrink import tree_of
@@ -14,10 +16,16 @@ from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.model.dendrogram import Dendrogram
 
 
-def above_bursts(
-    graph: Graph, tree: Dendrogram, measured: levels.Levels
-) -> tuple[Dendrogram, levels.Levels, bool] | None:
-    """Return the new tree, its levels above the bursts, and whether the best is as tight."""
+class Above(NamedTuple):
+    """The new tree, its levels above the bursts, and the granularities that mean one of those."""
+
+    tree: Dendrogram
+    measured: levels.Levels
+    granularities: list[str]
+
+
+def above_bursts(graph: Graph, tree: Dendrogram, measured: levels.Levels) -> Above | None:
+    """Grow the tree again above the bursts, if there are any."""
     n, width = graph.points.shape
     size = 1 + int(measured.silhouette.argmax())
     are_many = size > max(2 * constants.NEIGHBOURS, n / constants.NEIGHBOURS)
@@ -29,8 +37,12 @@ def above_bursts(
     top, joins = tree_of(upper)
     above = levels.measure(upper, top, joins)
     chosen = levels.choose(above, "auto")
-    is_meant = _is_tight(above, chosen) and levels.are_distinct(above, chosen, upper.dimension)
-    return tree.topped(top), above, is_meant
+    granularities = ["topics"]
+    if _is_tight(above, chosen) and levels.are_distinct(above, chosen, upper.dimension):
+        granularities.append("auto")
+        if chosen * constants.NEIGHBOURS > size:  # Else they are crowds of people.
+            granularities.append("identities")
+    return Above(tree.topped(top), above, granularities)
 
 
 def _is_tight(measured: levels.Levels, size: int) -> bool:

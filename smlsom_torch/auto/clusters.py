@@ -67,10 +67,11 @@ def find_clusters(
     tree, joins = tree_of(graph)
     measured = levels.measure(graph, tree, joins)
     judges = dict.fromkeys(GRANULARITIES, measured)
-    if classes is None and (regrown := above_bursts(graph, tree, measured)):
-        tree, above, is_meant = regrown
-        if settings.least < len(above.collision):
-            judges.update(dict.fromkeys(GRANULARITIES if is_meant else ["topics"], above))
+    if above := above_bursts(graph, tree, measured):
+        if settings.least < len(above.measured.collision):
+            judges.update(dict.fromkeys(above.granularities, above.measured))
+        if classes is None or settings.granularity in above.granularities:
+            tree = above.tree
     named = {name: levels.choose(judge, name) for name, judge in judges.items()}
     judge = judges[settings.granularity]
     chosen = levels.choose(judge, settings.granularity, settings.least, settings.most)
@@ -79,11 +80,15 @@ def find_clusters(
     has_parts = have_parts(graph.points, tree.cut(coarse), coarse)
 
     if classes is not None:
-        chosen = steering.agreeing_level(tree, measured, classes, settings.granularity)
+        merit = levels.merits(measured, settings.granularity)
+        merit[: len(judge.collision)] = levels.merits(judge, settings.granularity)
+        merit[chosen - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
+        chosen = steering.agreeing_level(tree, merit, steering.trusted(tree.cut(chosen), classes))
         classes = steering.trusted(tree.cut(chosen), classes)
-        ceiling = float(joins.price[max(0, n - chosen - 1)])
-        tree, joins = steering.steered_tree(graph, classes, ceiling)
-        chosen = 1 + int((joins.price > ceiling).sum())
+        if judge is measured:  # A tree above bursts has no one price to grow up to.
+            ceiling = float(joins.price[max(0, n - chosen - 1)])
+            tree, joins = steering.steered_tree(graph, classes, ceiling)
+            chosen = 1 + int((joins.price > ceiling).sum())
         chosen, are_distinct = min(max(chosen, settings.least), settings.most, n), True
 
     n_nodes = max(chosen, min(constants.NODES_A_ROOT * math.isqrt(n), n // 3))

@@ -22,7 +22,7 @@ SWEEPS = 4
 NODES_A_ROOT = 6
 
 #: The silhouette that a group's rows have in all by chance, as the tree joins the nearest.
-CHANCE = 0.2
+CHANCE = 0.3
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
 #: What a level is charged for collision. Intrusion and the length of a label cost 1 each.

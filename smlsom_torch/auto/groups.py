@@ -93,7 +93,10 @@ def draft_of_groups(
 
         place, joins, n_clusters, topics, offered = ranks.from_first(climb, place.device)
         finest = n_clusters if size <= settings.most else size
-        links, named = graph.links(place), {"auto": finest, "identities": finest, "topics": topics}
+        links, named = (
+            graph.links().of(place),
+            {"auto": finest, "identities": finest, "topics": topics},
+        )
     nodes = nodes.at(place.argsort())
     draft = draft_of(space, nodes, n_rows, links, joins)
     draft = replace(draft, n_clusters=n_clusters, levels=tuple(offered), named=named)

@@ -32,7 +32,7 @@ def record_levels(
     )
 
     def links(size: int) -> np.ndarray:
-        return strongest(graph.links(tree.cut(size)), size)
+        return strongest(graph.links().of(tree.cut(size)), size)
 
     def nodes_of(size: int, x: Tensor) -> Tensor:
         means = Moments.of_rows(z @ space.whitener.T).pooled(tree.cut(size), size).mean

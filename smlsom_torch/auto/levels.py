@@ -67,13 +67,14 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     shortest, longest = joins.distance.flip(0).cummin(0)[0], joins.distance.cummax(0)[0].flip(0)
     n_groups = since(rows[1:], (counts == 1).sum(1) - 1)
     silhouette = silhouettes(graph, tree, pad(joins.price.diff().flip(0), (1, 1)))
+    # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
+    thinness = (constants.THIN / max(graph.dimension, 2)) ** 4
     return Levels(
         silhouette=silhouette - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(counts.dtype),
         collision=collision,
         label_length=1 - since(rows[1:], saved / (n * math.log(n))),
-        # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
-        sharpness=_bottleneck(severed) * (1 - collision) * (constants.THIN / graph.dimension) ** 4,
+        sharpness=_bottleneck(severed) * (1 - collision) * thinness,
         gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)),
         scatter=since(rows[1:], apart * counts.prod(1) / counts.sum(1) / n),
         n_links=n * min(k, constants.CLOSE) - since(linked[:, : constants.CLOSE]),
@@ -81,7 +82,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
 
 
 def _bottleneck(severed: Tensor) -> Tensor:
-    """Compare the (N,) link weights that the splits after and before each level cut, beyond 1 nat."""
+    """Compare the (N,) link weights cut after and before each level, in nats beyond the first."""
     n, cut = len(severed), severed.cumsum(0)
     made = torch.arange(n, device=severed.device)
     further = (2 * made + 1).clamp(max=n - 1)
@@ -117,16 +118,15 @@ def choose(levels: Levels, granularity: str, least: int = 1, most: int = 2**62) 
     best = least + int(merits(levels, granularity)[least - 1 : most].argmax())
     if granularity == "topics":
         return best
-    finer = slice(best - 1, most)
-    clarity, gap, intrusion = (
-        clarity[finer] / clarity.max(),
-        levels.gap[finer],
-        levels.intrusion[finer],
-    )
-    gapped = ((gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
-    if len(gapped):
-        return best + int(gapped[-1 if granularity == "identities" else gap[gapped].argmax()])
-    if best * constants.NEIGHBOURS <= size:
+    finer, are_small = slice(best - 1, most), best * constants.NEIGHBOURS > size
+    clarity, intrusion = clarity[finer] / clarity.max(), levels.intrusion[finer]
+    gap = levels.gap[finer] * (clarity >= constants.AS_CLEAR**2)
+    if len(gapped := (gap > constants.GAP).nonzero()[:, 0]):
+        if granularity == "identities":
+            return best + int(gapped[-1])
+        # Of two sharp levels the coarser is meant, but small groups have gaps by chance.
+        return best + int(gap.argmax() if are_small else gapped[0])
+    if not are_small:
         return best
     is_purer = (intrusion < constants.PURER * intrusion[0]) & (clarity >= constants.AS_CLEAR)
     return best + int(torch.where(is_purer, intrusion, torch.inf).argmin())
@@ -137,7 +137,7 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
     merit = merits(levels, "auto")[:most]
     has_gap = (levels.gap > constants.GAP) & (levels.silhouette > levels.silhouette.max() / 2)
-    merit = merit.masked_fill(has_gap[:most], merit.max())
+    merit = torch.where(has_gap[:most], merit.max() + levels.gap[:most], merit)
     best = pad(best_of_each_step(merit), (1, 0), value=chosen) - 1
     belief = (merit[best] / constants.DOUBT).softmax(0).cpu()
     collision = levels.collision[best].cpu()

@@ -30,6 +30,13 @@ class Links(NamedTuple):
     def at(self, index: Tensor) -> Links:
         return Links(*(part.index_select(0, index) for part in self))
 
+    def of(self, node: Tensor) -> Links:
+        """Put each end's node in its place."""
+        return Links(node.index_select(0, self.a), node.index_select(0, self.b), self.weight)
+
+    def followed_by(self, others: Links) -> Links:
+        return Links(*map(torch.cat, zip(self, others, strict=True)))
+
     def summed(self, size: int) -> Links:
         """Add up the links from the same ``a`` to the same ``b``, which is below ``size``."""
         codes, place = (self.a * size + self.b).unique(return_inverse=True)
@@ -50,11 +57,16 @@ class Graph(NamedTuple):
     weights: Tensor
     dimension: float
 
-    def links(self, node: Tensor | None = None) -> Links:
-        """Return the links between the points, or between their (N,) nodes."""
-        node = torch.arange(len(self.found), device=self.found.device) if node is None else node
-        ends = node[:, None].expand_as(self.found), node[self.found], self.weights
-        return Links(*(part.flatten() for part in ends))
+    def degrees(self) -> Tensor:
+        """Return the (N,) weight of the links from and to each point."""
+        incoming = group_sum(self.weights.flatten(), self.found.flatten(), len(self.found))
+        return incoming + self.weights.sum(1)
+
+    def links(self) -> Links:
+        rows = torch.arange(len(self.found), device=self.found.device)[:, None]
+        return Links(
+            rows.expand_as(self.found).flatten(), self.found.flatten(), self.weights.flatten()
+        )
 
 
 def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:

@@ -49,7 +49,7 @@ def map_of(
     rows = Moments.of_rows(leaves.z @ space.whitener.T, leaves.weights)
     nodes, label = rows.pooled(node, size), clusters.of_nodes[node]
     draft = replace(
-        draft_of(space, nodes, n_rows, graph.links(node), clusters.tree.top(size)),
+        draft_of(space, nodes, n_rows, graph.links().of(node), clusters.tree.top(size)),
         n_clusters=min(clusters.n_clusters, size),
         levels=clusters.offered,
         named=clusters.named,

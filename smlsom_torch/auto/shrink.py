@@ -1,11 +1,12 @@
 """Shrink the map: in each round, all nodes that are each other's cheapest link join at once.
 
-The price of joining nodes of m and n rows, whose links weigh w, is
+The price of joining nodes of volumes u and v, whose links weigh w, is
 
-    log(mean squared distance between their rows) + (2 / d) · log(m · n / w)
+    log(mean squared distance between their rows) + (2 / d) · log(u · v / w)
 
 Times d / 2, both terms are nats: to code a row from the other node, and to code the link. With a
-high intrinsic dimension d this is average linkage. With a low one, it follows the links.
+high intrinsic dimension d this is average linkage. With a low one, it follows the links. A row's
+volume is the root of the weight of all its links, so that a hub's links count for less.
 """
 
 from __future__ import annotations
@@ -47,11 +48,13 @@ class Forest:
     """Nodes in the course of joining. A joined pair lives on in the place of its first node.
 
     Args:
-        dimension: d in the price. Infinity gives average linkage.
+        graph: The leaves' links, if the price goes by them. Otherwise it is average linkage.
     """
 
-    def __init__(self, leaves: Moments, dimension: float = math.inf) -> None:
-        self.nodes, self.dimension = Moments(*(part.clone() for part in leaves)), dimension
+    def __init__(self, leaves: Moments, graph: Graph | None = None) -> None:
+        self.nodes = Moments(*(part.clone() for part in leaves))
+        self.dimension = math.inf if graph is None else graph.dimension
+        self.volume = leaves.count.clone() if graph is None else graph.degrees().sqrt_()
         self.parent = torch.arange(len(leaves.count), device=leaves.count.device)
         self.height = torch.full_like(leaves.count, -torch.inf)
         self.joins: list[Joins] = []
@@ -76,12 +79,10 @@ class Forest:
             grew = torch.zeros_like(self.parent, dtype=torch.bool)
             grew.index_fill_(0, torch.cat([first, second]), True)
             is_stale = grew.index_select(0, links.a) | grew.index_select(0, links.b)
-            a, b, weight = links.at(is_stale.nonzero()[:, 0])
-            moved = Links(self.parent.index_select(0, a), self.parent.index_select(0, b), weight)
-            fresh, fresh_price = self._priced(moved, limit)
-            kept = (~is_stale).nonzero()[:, 0]
-            links = Links(*map(torch.cat, zip(links.at(kept), fresh, strict=True)))
-            price = torch.cat([price.index_select(0, kept), fresh_price])
+            stale, kept = is_stale.nonzero()[:, 0], (~is_stale).nonzero()[:, 0]
+            moved, links, price = links.at(stale).of(self.parent), links.at(kept), price[kept]
+            moved, new_price = self._priced(moved, limit)
+            links, price = links.followed_by(moved), torch.cat([price, new_price])
 
     def nearest_links(self, nodes: Tensor, n_asking: int | None, ranks: Ranks) -> Links:
         """Link the first ``n_asking`` of some nodes, faintly, to the nearest among them all."""
@@ -91,10 +92,10 @@ class Forest:
         return Links(a, b, self.height.new_full(a.shape, FAINT))
 
     def _priced(self, links: Links, limit: float) -> tuple[Links, Tensor]:
-        count, mean, spread = self.nodes
-        a, b, weight = links = links.undirected(len(count))
+        _, mean, spread = self.nodes
+        a, b, weight = links = links.undirected(len(mean))
         distance = squared_distances(mean, a, mean, b) + spread[a] + spread[b]
-        surprise = (count[a] * count[b] / weight).log_()
+        surprise = (self.volume[a] * self.volume[b] / weight).log_()
         price = distance.add_(1e-30).log_().add_(surprise, alpha=2 / self.dimension)
         if self.classes is not None:
             one, other = self.classes[a], self.classes[b]
@@ -113,7 +114,7 @@ class Forest:
         price = torch.maximum(price, self.height[ends].amax(1))
         self.joins.append(Joins(ends, counts, spreads, price, apart + spreads.sum(1)))
         self.height[first], self.parent[second] = price, first
-        count[first] = counts.sum(1)
+        count[first], self.volume[first] = counts.sum(1), self.volume[ends].sum(1)
         mean.index_add_(0, first, step.mul_(share[:, None]))
         spread[first] = (
             torch.lerp(spreads[:, 0], spreads[:, 1], share) + share * (1 - share) * apart
@@ -135,4 +136,4 @@ def grow_tree(forest: Forest, links: Links) -> tuple[Dendrogram, Joins]:
 
 def tree_of(graph: Graph) -> tuple[Dendrogram, Joins]:
     """Start with a node for each point, and shrink along the graph's links."""
-    return grow_tree(Forest(Moments.of_rows(graph.points), graph.dimension), graph.links())
+    return grow_tree(Forest(Moments.of_rows(graph.points), graph), graph.links())

@@ -17,6 +17,9 @@ from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 
+#: The steps of the logarithmic scale of levels, for each factor of e.
+_STEPS = 6
+
 
 def own_and_rival(
     points: Tensor, node: Tensor, nodes: Moments, candidates: Tensor | None = None
@@ -40,8 +43,8 @@ def own_and_rival(
 def best_of_each_step(merit: Tensor) -> Tensor:
     """Return the level of most (N,) merit in each step of a logarithmic scale, as its count."""
     sizes = torch.arange(1, len(merit) + 1, device=merit.device)
-    step = (4 * sizes.log()).long()
-    return sizes[cheapest(-merit, 4 * len(merit).bit_length(), step)]
+    step = (_STEPS * sizes.log()).long()
+    return sizes[cheapest(-merit, _STEPS * len(merit).bit_length(), step)]
 
 
 def silhouettes(graph: Graph, tree: Dendrogram, leap: Tensor) -> Tensor:

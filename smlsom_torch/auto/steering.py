@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto.levels import Levels, merits
 from smlsom_torch.auto.links import FAINT, PROBES, Graph, Links
 from smlsom_torch.auto.shrink import Forest, Joins, grow_tree
 from smlsom_torch.core.groups import Moments, renumbered
@@ -13,11 +12,11 @@ from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 
 
-def agreeing_level(tree: Dendrogram, levels: Levels, classes: Tensor, granularity: str) -> int:
+def agreeing_level(tree: Dendrogram, merit: Tensor, classes: Tensor) -> int:
     """Add to the merit the adjusted Rand index on the known rows, times the root of its evidence.
 
     Args:
-        classes: (N,) the known class of each leaf, or −1.
+        merit, classes: (N,) the merit of each level, and the known class of each leaf or −1.
     """
     known, size = (classes >= 0).nonzero()[: PROBES // 2, 0], len(classes)
     a, b = known[torch.triu_indices(len(known), len(known), 1).to(known.device)]
@@ -28,7 +27,7 @@ def agreeing_level(tree: Dendrogram, levels: Levels, classes: Tensor, granularit
     chance = same * (right + wrong) / max(len(a), 1)
     agreement = (right - chance) / ((same + right + wrong) / 2 - chance).clamp(min=1e-6)
     evidence = torch.minimum(same, different).sqrt()
-    return 1 + int((merits(levels, granularity) + evidence * agreement).argmax())
+    return 1 + int((merit + evidence * agreement).argmax())
 
 
 def trusted(cluster: Tensor, classes: Tensor) -> Tensor:
@@ -48,9 +47,9 @@ def trusted(cluster: Tensor, classes: Tensor) -> Tensor:
 
 def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrogram, Joins]:
     """Grow a tree that joins each class by the price ``ceiling``, and two classes only last."""
-    forest = Forest(Moments.of_rows(graph.points), graph.dimension)
+    forest = Forest(Moments.of_rows(graph.points), graph)
     forest.classes, forest.ceiling = classes.clone(), ceiling
     order = classes.argsort(stable=True)
     chained = ((classes[order].diff() == 0) & (classes[order[1:]] >= 0)).nonzero()[:, 0]
     chain = Links(order[chained], order[chained + 1], graph.weights.new_full(chained.shape, FAINT))
-    return grow_tree(forest, Links(*map(torch.cat, zip(graph.links(), chain, strict=True))))
+    return grow_tree(forest, graph.links().followed_by(chain))

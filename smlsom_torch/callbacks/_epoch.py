@@ -40,6 +40,7 @@ def describe(
     clusters = ranks.concatenate(fit.labels_.cpu())
     sizes = clusters[clusters >= 0].bincount(minlength=n_clusters)
     layout = Layout.of(rows, fit.labels_, centers, sizes, ranks)
+    score = silhouette(rows, fit.labels_, centers, ranks)
     ids, agreement = next_id + torch.arange(n_clusters), None
     if before is not None:
         ids, agreement = before.pass_ids(sample, clusters, layout, next_id, ranks)
@@ -58,6 +59,6 @@ def describe(
         mdl=float(fit.mdl_),
         agreement=agreement,
         epoch=epoch,
-        silhouette=silhouette(rows, fit.labels_, centers, ranks),
+        silhouette=score,
     )
     return record, layout

@@ -54,7 +54,9 @@ class RowTree(NamedTuple):
         first = np.searchsorted(group, cut_tree(old.tree, len(old) - old.n_bonds))
         joins = np.concatenate([np.stack([later, later + 1], 1), first[old.tree[old.n_bonds :]]])
         nodes = Moments.of_rows(z @ self.space.whitener.T, self.leaves.weights).pooled(part, size)
-        draft = draft_of(self.space, nodes, len(z), self.graph.links(part), uploaded(joins, part))
+        draft = draft_of(
+            self.space, nodes, len(z), self.graph.links().of(part), uploaded(joins, part)
+        )
         close = self.graph.found[:, 0]
         agreement = float((part[close] == part).float().mean())
         draft = replace(draft, levels=old.levels, named=old.named, agreement=agreement)

@@ -36,12 +36,12 @@ class Index(NamedTuple):
     @classmethod
     def of(cls, points: Tensor, length: int) -> Index:
         """Cover (N, d) points with √N cells, each with a shortlist of ``length``."""
-        stride = math.isqrt(len(points))
-        cells, thinned = points[::stride], lift(points[:: 1 + stride // 256])
+        stride, lifted = math.isqrt(len(points)), lift(points)
+        cells, thinned = points[::stride], lifted[:: 1 + stride // 256]
         for _ in range(3):
             sums = group_sum(thinned, best_keys(thinned, keys_of(cells))[1][:, 0], len(cells))
             cells = sums[:, :-1] / sums[:, -1:].clamp(min=1)
-        lifted, keys = lift(points), keys_of(cells)
+        keys = keys_of(cells)
         own = best_keys(lifted, keys)[0].T
         lists = [
             (part @ lifted.T).sub_(own).topk(length, 1, sorted=False).indices
