@@ -73,8 +73,11 @@ def find_clusters(
         if classes is None or settings.granularity in above.granularities:
             tree = above.tree
     named = {name: levels.choose(judge, name) for name, judge in judges.items()}
-    judge = judges[settings.granularity]
-    chosen = levels.choose(judge, settings.granularity, settings.least, settings.most)
+    granularity, judge = settings.granularity, judges[settings.granularity]
+    if not whole and judges["auto"] is measured and _shows_groups(measured, named, graph):
+        named["auto"] = named["identities"]
+        granularity = "identities" if granularity == "auto" else granularity
+    chosen = levels.choose(judge, granularity, settings.least, settings.most)
     are_distinct = levels.are_distinct(judge, chosen, graph.dimension)
     coarse = max(1, min(chosen, n // constants.NEIGHBOURS))
     has_parts = have_parts(graph.points, tree.cut(coarse), coarse)
@@ -110,4 +113,14 @@ def find_clusters(
         are_distinct=are_distinct,
         have_parts=has_parts,
         are_real=are_distinct or has_parts or have_parts(graph.points, tree.cut(1), 1),
+    )
+
+
+def _shows_groups(measured: levels.Levels, named: dict[str, int], graph: Graph) -> bool:
+    """Tell that small groups are clear even in a sample, which parts most rows from their own."""
+    fine, silhouette = named["identities"], measured.silhouette
+    return (
+        fine * constants.NEIGHBOURS > len(silhouette)
+        and levels.are_distinct(measured, fine, graph.dimension)
+        and bool(silhouette[fine - 1] >= constants.AS_CLEAR * silhouette[named["auto"] - 1])
     )
