@@ -72,12 +72,14 @@ def find_clusters(
             judges.update(dict.fromkeys(above.granularities, above.measured))
         if classes is None or settings.granularity in above.granularities:
             tree = above.tree
-    named = {name: levels.choose(judge, name) for name, judge in judges.items()}
+    named = {
+        name: levels.choose(judge, name, noise=settings.noise) for name, judge in judges.items()
+    }
     granularity, judge = settings.granularity, judges[settings.granularity]
     if not whole and judges["auto"] is measured and _shows_groups(measured, named, graph):
         named["auto"] = named["identities"]
         granularity = "identities" if granularity == "auto" else granularity
-    chosen = levels.choose(judge, granularity, settings.least, settings.most)
+    chosen = levels.choose(judge, granularity, settings.least, settings.most, settings.noise)
     are_distinct = levels.are_distinct(judge, chosen, graph.dimension)
     coarse = max(1, min(chosen, n // constants.NEIGHBOURS))
     has_parts = have_parts(graph.points, tree.cut(coarse), coarse)

@@ -68,7 +68,8 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     n_groups = since(rows[1:], (counts == 1).sum(1) - 1)
     silhouette = silhouettes(graph, tree, pad(joins.price.diff().flip(0), (1, 1)))
     # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
-    thinness = (constants.THIN / max(graph.dimension, 2)) ** 4
+    # Where every row is linked to all others, there is no bottleneck.
+    thinness = (constants.THIN / max(graph.dimension, 2)) ** 4 * (k < n - 1)
     return Levels(
         silhouette=silhouette - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(counts.dtype),
@@ -106,30 +107,31 @@ def _clarity(levels: Levels) -> Tensor:
     return levels.silhouette / levels.silhouette.max().clamp(min=1e-9) + levels.sharpness
 
 
-def choose(levels: Levels, granularity: str, least: int = 1, most: int = 2**62) -> int:
+def choose(
+    levels: Levels, granularity: str, least: int = 1, most: int = 2**62, noise: bool = False
+) -> int:
     """Return the level of most merit within the bounds, with its strangers set apart.
 
     A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
-    A finer level that is nearly as clear therefore wins if it has a gap or, where clusters are
-    small, much less intrusion.
+    A finer level that is nearly as clear therefore wins if it has a gap, or if it parts only small
+    groups and has much less intrusion. If strangers may be ``noise``, it need be less clear.
     """
     size, clarity = len(levels.collision), _clarity(levels)
     least, most = min(least, size), min(most, size)
     best = least + int(merits(levels, granularity)[least - 1 : most].argmax())
     if granularity == "topics":
         return best
-    finer, are_small = slice(best - 1, most), best * constants.NEIGHBOURS > size
-    clarity, intrusion = clarity[finer] / clarity.max(), levels.intrusion[finer]
-    gap = levels.gap[finer] * (clarity >= constants.AS_CLEAR**2)
-    if len(gapped := (gap > constants.GAP).nonzero()[:, 0]):
-        if granularity == "identities":
-            return best + int(gapped[-1])
-        # Of two sharp levels the coarser is meant, but small groups have gaps by chance.
-        return best + int(gap.argmax() if are_small else gapped[0])
-    if not are_small:
-        return best
-    is_purer = (intrusion < constants.PURER * intrusion[0]) & (clarity >= constants.AS_CLEAR)
-    return best + int(torch.where(is_purer, intrusion, torch.inf).argmin())
+    clarity = clarity[best - 1 : most] / clarity.max()
+    finer = Levels(*(measure[best - 1 : most] for measure in levels))
+    gapped = ((finer.gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
+    if len(gapped):
+        clearest = clarity[gapped].argmax()
+        return best + int(gapped[-1 if granularity == "identities" else clearest])
+    is_purer = finer.intrusion < constants.PURER * finer.intrusion[0]
+    is_purer &= clarity >= constants.AS_CLEAR ** (2 if noise else 1)
+    if best * constants.NEIGHBOURS <= size:
+        is_purer &= finer.collision >= constants.AS_CLEAR * finer.collision[0]
+    return best + int(torch.where(is_purer, finer.intrusion, torch.inf).argmin())
 
 
 def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:

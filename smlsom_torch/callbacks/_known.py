@@ -12,7 +12,7 @@ from torch import Tensor
 
 from smlsom_torch.callbacks._checks import as_indices
 from smlsom_torch.callbacks._record import look_up
-from smlsom_torch.data.known import _given, _places
+from smlsom_torch.data.known import given_labels, places_among
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.run.settings import Settings
 
@@ -43,14 +43,14 @@ class KnownRows(NamedTuple):
                 "known must hold one label for each row of the dataset, with −1 where it is "
                 "unknown, or be a dictionary from a row's index to its label."
             )
-        places, labels = _given(known, len(known))
+        places, labels = given_labels(known, len(known))
         if not len(places):
             return None
         given = torch.from_numpy(places)
         indices, order = (given if is_whole else keys[given]).sort()
         ordered = labels[order.numpy()].tolist()
         names = list(dict.fromkeys(ordered))
-        return cls(indices, _places(ordered, names), names, len(known) if is_whole else None)
+        return cls(indices, places_among(ordered, names), names, len(known) if is_whole else None)
 
     def classes_of(self, indices: Tensor) -> Tensor:
         """Return the class of each dataset index, or −1."""

@@ -27,7 +27,7 @@ class Known(NamedTuple):
         if later is None:
             return self
         names = list(dict.fromkeys([*self.names, *later.names]))
-        classes = torch.cat([self.classes, _places(later.names, names)[later.classes]])
+        classes = torch.cat([self.classes, places_among(later.names, names)[later.classes]])
         return Known(join_rows([self.x, later.x.to(self.x.dtype)]), classes, names).distinct()
 
     def distinct(self) -> Known:
@@ -46,7 +46,7 @@ def read_known(labels: Any, rows: Rows) -> Known | None:
     """Check a label or a gap for each row, on every rank. Return ``None`` if no row has one."""
     ranks = rows.ranks
     with ranks.fail_together():
-        index, values = _given(labels, len(rows))
+        index, values = given_labels(labels, len(rows))
         if rows.weights is not None:
             weighs = rows.weights.numpy()[index] > 0
             index, values = index[weighs], values[weighs]
@@ -58,7 +58,7 @@ def read_known(labels: Any, rows: Rows) -> Known | None:
             return None
         x = rows.source.take(torch.from_numpy(index)).cpu()
     x = ranks.concatenate(x.to_dense().to(rows.dtype)) if ranks.size > 1 else x
-    return Known(x, ranks.concatenate(_places(mine, names)), names).distinct()
+    return Known(x, ranks.concatenate(places_among(mine, names)), names).distinct()
 
 
 def _keys(x: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ def _keys(x: Tensor) -> Tensor:
     return group_sum(x.values() * axis[x.indices()[1]], x.indices()[0], len(x))
 
 
-def _given(labels: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+def given_labels(labels: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions of the rows that have a label, and those labels."""
     if labels is None:
         return np.empty(0, dtype=np.int64), np.empty(0)
@@ -113,6 +113,6 @@ def _plain(label: Any) -> str | float | None:
     )
 
 
-def _places(labels: list[Any], names: list[Any]) -> Tensor:
+def places_among(labels: list[Any], names: list[Any]) -> Tensor:
     place = {name: i for i, name in enumerate(names)}
     return torch.tensor([place[label] for label in labels], dtype=torch.int64, device="cpu")
