@@ -21,7 +21,7 @@ CASES = {
     "tree": (curved(4, 50, 16), {"n_clusters": 4}),
     "mixture": (blobs((60,) * 3, d=3), {}),
     "groups": (tight_groups([1, 3, 6] * 10, d=24), {"granularity": "identities", "noise": True}),
-    "indexed": (tight_groups([2] * 2100, d=8), {"distance_threshold": 1.5}),
+    "indexed": (tight_groups([1] * 2000 + [2] * 100, d=12), {"distance_threshold": 1.5}),
     "known": (blobs((40,) * 4, d=16), {"metric": "cosine", "noise": True, "min_cluster_size": 5}),
     "corrected": (blobs((40,) * 5, d=16), {}),
     "streamed": (curved(4, 50, 16), {}),
