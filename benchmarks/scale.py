@@ -9,16 +9,19 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.metrics.cluster import contingency_matrix
 
 from benchmarks.common import parser, planted, table, timed
-from benchmarks.sets import identities
+from benchmarks.sets import crowd, identities
 from smlsom_torch import SMLSOMTorch
 
 PRODUCTS = {"aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm"}
 SETS: dict[str, Any] = {
     "200,000 × 256 in 5,000": lambda: identities(200_000, 5_000),
+    "200,000 × 256, a crowd": lambda: crowd(200_000),
     "1,000,000 × 256 in 20,000": lambda: identities(1_000_000, 20_000),
     "100,000 × 384 in 60": lambda: planted(100_000, 384, 60),
     "1,000,000 × 384 in 60": lambda: planted(1_000_000, 384, 60),
@@ -27,6 +30,13 @@ SETS: dict[str, Any] = {
 
 def resident_gib(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
+
+
+def b_cubed(y: Any, labels: Any) -> float:
+    """Return the F score of each row's cluster against its class, in which lone rows count."""
+    counts = contingency_matrix(y, labels, sparse=True)
+    precision, recall = (np.sum(counts.power(2).sum(i) / counts.sum(i)) / len(y) for i in (0, 1))
+    return 2 * precision * recall / (precision + recall)
 
 
 def measure(name: str, device: str) -> list[Any]:
@@ -40,7 +50,8 @@ def measure(name: str, device: str) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "map.pt"))
         size = round(path.stat().st_size / 2**20)
-    return [name, model.n_clusters_, ari(y, model.labels_), seconds, peak, size]
+    scores = ari(y, model.labels_), b_cubed(y, model.labels_)
+    return [name, len(np.unique(y)), model.n_clusters_, *scores, seconds, peak, size]
 
 
 def faiss_k_means(x: torch.Tensor, k: int) -> Any:
@@ -67,9 +78,11 @@ def main() -> None:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 yield pool.submit(measure, name, device).result()
         labels, seconds = timed(faiss_k_means, faces, 5_000)
-        yield ["faiss told K, 200,000 × 256", 5_000, ari(people, labels), seconds, "", ""]
+        scores = ari(people, labels), b_cubed(people, labels)
+        yield ["faiss told K, on the first", "", 5_000, *scores, seconds, "", ""]
 
-    table(["Rows and clusters", "K", "ARI", "Seconds", "GiB above the input", "MiB saved"], lines())
+    header = ["Rows", "Classes", "K", "ARI", "B-cubed F", "Seconds"]
+    table([*header, "GiB above the input", "MiB saved"], lines())
     print(f"\nMatrix products take {product_share(faces):.0%} of the first fit on the CPU.")
 
 

@@ -6,11 +6,19 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from sklearn.metrics import adjusted_rand_score
 from torch.nn.functional import normalize
 
 from benchmarks.common import load
 
 FIVE = ["banking77", "stackoverflow", "fashion_dino", "imagenet50_moco", "mnist_hog"]
+#: The sets whose classes are many and small, each a person, a record or the like.
+IDENTITIES = {
+    *("chicago_sites", "dblp_acm", "flickr30k_captions", "leaves100", "lfw_dlib"),
+    *("lfw_facenet", "omniglot_unseen", "orl_pixels", "sun397_clip"),
+}
+#: The sets of the paper's experiments, which are scored there.
+PAPERS = {"bikeshare", "faithful", "mixsim"}
 
 Labelled = tuple[np.ndarray, np.ndarray]
 
@@ -18,6 +26,25 @@ Labelled = tuple[np.ndarray, np.ndarray]
 def labelled(name: str, folder: Path | None) -> Labelled:
     arrays = load(name, folder)
     return arrays["X"], arrays["y"]
+
+
+def labelled_names(folder: Path) -> list[str]:
+    return sorted(path.stem for path in folder.glob("*.npz") if path.stem not in PAPERS)
+
+
+def kind_of(name: str) -> str:
+    if name.startswith("shape"):
+        return "shapes"
+    return "identities" if name in IDENTITIES else "topics"
+
+
+def n_classes(y: np.ndarray) -> int:
+    return len(np.unique(y[y >= 0]))
+
+
+def ari(y: np.ndarray, labels: np.ndarray) -> float:
+    """Return the adjusted Rand index on the rows whose class is not −1."""
+    return adjusted_rand_score(y[y >= 0], labels[y >= 0])
 
 
 def identities(n_rows: int, n_people: int, seed: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
