@@ -40,12 +40,15 @@ def find_anchors(
     centres, origin = layout.directions.float(), layout.mean.to(rows.dtype).to(rows.device)
 
     def directions(x: Tensor) -> Tensor:
-        return normalize(x - origin, eps=1e-30).float()
+        shifted = x - origin
+        return normalize(shifted, eps=1e-30, out=shifted).float()
 
     chosen = spread_of_members(clusters, _LANDMARKS, ranks)
     landmarks = ranks.concatenate(directions(rows[chosen]))
     owners = ranks.concatenate(clusters[chosen])
-    nearest = ranks.concatenate(_nearest(landmarks, map(directions, rows.split(_ROWS))).cpu())
+    index, keys = Index.for_nodes(landmarks), keys_of(landmarks)
+    landmarks = keys[:, :-1]  # One copy serves as both.
+    nearest = ranks.concatenate(_nearest(index, keys, map(directions, rows.split(_ROWS))).cpu())
     _average(landmarks, owners)
 
     owners, clusters = owners.cpu(), ranks.concatenate(clusters.cpu())
@@ -55,9 +58,8 @@ def find_anchors(
     return ranks.agree(anchors), torch.where(follows, len(centres) + nearest, clusters)
 
 
-def _nearest(landmarks: Tensor, chunks: Iterable[Tensor]) -> Tensor:
+def _nearest(index: Index, keys: Tensor, chunks: Iterable[Tensor]) -> Tensor:
     """Return the nearest landmark, or nearly so, of each row in the chunks."""
-    index, keys = Index.for_nodes(landmarks), keys_of(landmarks)
     found = [index.search(lift(chunk), keys)[1][:, 0] for chunk in chunks if len(chunk)]
     return torch.cat([index.shortlists[0, :0], *found])
 

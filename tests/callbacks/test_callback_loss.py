@@ -208,6 +208,6 @@ def test_the_example_trains_better_with_the_term(real_device):
     for seed in (0, 1):
         x, topics = cluster_loss.make_texts(seed)
         train = partial(cluster_loss.train, x.to(real_device), cluster_loss.drop_columns, seed)
-        control, ours = (cluster_loss.score(train(on, 24), topics, seed)[0] for on in (False, True))
+        control, ours = (cluster_loss.score(train(on), topics, seed)[0] for on in (False, True))
         gains.append(ours - control)
     assert min(gains) > 0.02
