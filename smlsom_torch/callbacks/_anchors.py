@@ -50,11 +50,11 @@ def find_anchors(
     landmarks = keys[:, :-1]  # One copy serves as both.
     nearest = ranks.concatenate(_nearest(index, keys, map(directions, rows.split(_ROWS))).cpu())
     _average(landmarks, owners)
+    anchors = torch.cat([centres, normalize(landmarks, out=landmarks).cpu()])
 
     owners, clusters = owners.cpu(), ranks.concatenate(clusters.cpu())
     is_large = owners.bincount(minlength=len(centres)) > _NEIGHBOURS
     follows = (owners[nearest] == clusters) & is_large[clusters]
-    anchors = torch.cat([centres, normalize(landmarks, out=landmarks).cpu()])
     return ranks.agree(anchors), torch.where(follows, len(centres) + nearest, clusters)
 
 
@@ -67,7 +67,8 @@ def _nearest(index: Index, keys: Tensor, chunks: Iterable[Tensor]) -> Tensor:
 def _average(landmarks: Tensor, owners: Tensor) -> None:
     """Replace each of (L, D) unit rows by the mean of itself and its neighbours, many times."""
     k = min(1 + _NEIGHBOURS, len(landmarks))
-    near = torch.cat([(part @ landmarks.T).topk(k).indices for part in landmarks.split(_ROWS)])
+    parts = landmarks.split(_ROWS // 2)
+    near = torch.cat([(part @ landmarks.T).topk(k).indices for part in parts])
     weights = (owners[near] == owners[:, None]).float()
     weights /= weights.sum(1, keepdim=True).clamp(min=1)
     for columns in landmarks.split(_COLUMNS, dim=1):
