@@ -9,7 +9,7 @@ from samples import ari, curved, nested, spirals, tight_groups, topics
 from sklearn.datasets import load_digits
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.auto import clouds, clusters, constants, levels, links, search, shrink
+from smlsom_torch.auto import choice, clouds, constants, levels, links, search, shrink
 from smlsom_torch.neighbours import index
 
 
@@ -111,13 +111,13 @@ SABOTAGES = {
     "directions": (search, "directions", lambda z: z, "any length"),
     "neighbours": (links, "nearest", half_wrong, "topics"),
     "fading": (search, "link", by_rank, "spirals"),
-    "price": (clusters, "tree_of", by_distance_alone, "spirals"),
+    "price": (choice, "tree_of", by_distance_alone, "spirals"),
     "sweeps": (constants, "SWEEPS", 0, "vague topics"),
     "charges": (levels, "merits", lambda measured, _: measured.silhouette, "vague topics"),
     "bottleneck": (levels, "_bottleneck", torch.zeros_like, "spirals"),
     "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "nested"),
     "gap": (constants, "GAP", np.inf, "a short call"),
-    "bursts": (clusters, "above_bursts", lambda *_: None, "bursts"),
+    "bursts": (choice, "above_bursts", lambda *_: None, "bursts"),
     "mixture": (clouds, "mixture_instead", lambda *_: None, "touching"),
 }
 

@@ -8,15 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto import constants, levels, steering
-from smlsom_torch.auto.bursts import above_bursts
+from smlsom_torch.auto import constants, levels
+from smlsom_torch.auto.choice import choose, steered
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.shape import have_parts
-from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.auto.sweep import sweep
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
-from smlsom_torch.run.settings import GRANULARITIES, Settings
+from smlsom_torch.run.settings import Settings
 
 
 class Clusters(NamedTuple):
@@ -56,73 +55,43 @@ class Clusters(NamedTuple):
 
 
 def find_clusters(
-    graph: Graph, classes: Tensor | None, settings: Settings, whole: bool
+    graph: Graph, classes: Tensor | None, settings: Settings, is_whole: bool
 ) -> Clusters:
     """Cluster a graph's points, of which some may have known (U,) ``classes``.
 
     Args:
-        whole: Whether the points are all the rows, so that a cut may be finer than the map.
+        is_whole: Whether the points are all the rows, so that a cut may be finer than the map.
     """
-    n = len(graph.points)
-    tree, joins = tree_of(graph)
-    measured = levels.measure(graph, tree, joins)
-    judges = dict.fromkeys(GRANULARITIES, measured)
-    if above := above_bursts(graph, tree, measured):
-        if settings.least < len(above.measured.collision):
-            judges.update(dict.fromkeys(above.granularities, above.measured))
-        if classes is None or settings.granularity in above.granularities:
-            tree = above.tree
-    named = {
-        name: levels.choose(judge, name, noise=settings.noise) for name, judge in judges.items()
-    }
-    granularity, judge = settings.granularity, judges[settings.granularity]
-    if not whole and judges["auto"] is measured and _shows_groups(measured, named, graph):
-        named["auto"] = named["identities"]
-        granularity = "identities" if granularity == "auto" else granularity
-    chosen = levels.choose(judge, granularity, settings.least, settings.most, settings.noise)
-    are_distinct = levels.are_distinct(judge, chosen, graph.dimension)
-    coarse = max(1, min(chosen, n // constants.NEIGHBOURS))
-    has_parts = have_parts(graph.points, tree.cut(coarse), coarse)
-
+    points, n = graph.points, len(graph.points)
+    choice = choose(graph, settings, is_whole, is_steered=classes is not None)
+    are_distinct = levels.are_distinct(choice.deciding, choice.n_clusters, graph.dimension)
+    coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
+    has_parts, is_fixed = have_parts(points, choice.tree.cut(coarse), coarse), None
     if classes is not None:
-        merit = levels.merits(measured, settings.granularity)
-        merit[: len(judge.collision)] = levels.merits(judge, settings.granularity)
-        merit[chosen - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
-        chosen = steering.agreeing_level(tree, merit, steering.trusted(tree.cut(chosen), classes))
-        classes = steering.trusted(tree.cut(chosen), classes)
-        if judge is measured:  # A tree above bursts has no one price to grow up to.
-            ceiling = float(joins.price[max(0, n - chosen - 1)])
-            tree, joins = steering.steered_tree(graph, classes, ceiling)
-            chosen = 1 + int((joins.price > ceiling).sum())
-        chosen, are_distinct = min(max(chosen, settings.least), settings.most, n), True
+        choice, trusted = steered(choice, graph, classes, settings)
+        are_distinct, is_fixed = True, trusted >= 0
 
-    n_nodes = max(chosen, min(constants.NODES_A_ROOT * math.isqrt(n), n // 3))
-    if settings.covariance_type == "full":
-        n_nodes = max(chosen, min(n_nodes, n // (2 * graph.points.shape[1])))
-    n_nodes = min(n_nodes, settings.n_nodes or n)
-    node, is_fixed = tree.cut(n_nodes), None if classes is None else classes >= 0
-    of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(chosen, n_nodes)))
-    node = sweep(graph, node, of_nodes, is_fixed)
-    offered = tuple(levels.worth_a_look(measured, chosen, n if whole else n_nodes))
+    tree, n_clusters = choice.tree, choice.n_clusters
+    n_nodes = _map_size(points, n_clusters, settings)
+    node = tree.cut(n_nodes)
+    of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(n_clusters, n_nodes)))
     return Clusters(
         tree=tree,
-        measured=measured,
-        n_clusters=chosen,
-        offered=offered,
-        named=named,
-        node=node,
+        measured=choice.measured,
+        n_clusters=n_clusters,
+        offered=tuple(levels.worth_a_look(choice.measured, n_clusters, n if is_whole else n_nodes)),
+        named=choice.named,
+        node=sweep(graph, node, of_nodes, is_fixed),
         of_nodes=of_nodes,
         are_distinct=are_distinct,
         have_parts=has_parts,
-        are_real=are_distinct or has_parts or have_parts(graph.points, tree.cut(1), 1),
+        are_real=are_distinct or has_parts or have_parts(points, tree.cut(1), 1),
     )
 
 
-def _shows_groups(measured: levels.Levels, named: dict[str, int], graph: Graph) -> bool:
-    """Tell that small groups are clear even in a sample, which parts most rows from their own."""
-    fine, silhouette = named["identities"], measured.silhouette
-    return (
-        fine * constants.NEIGHBOURS > len(silhouette)
-        and levels.are_distinct(measured, fine, graph.dimension)
-        and bool(silhouette[fine - 1] >= constants.AS_CLEAR * silhouette[named["auto"] - 1])
-    )
+def _map_size(points: Tensor, n_clusters: int, settings: Settings) -> int:
+    n, width = points.shape
+    size = min(constants.NODES_A_ROOT * math.isqrt(n), n // 3)
+    if settings.covariance_type == "full":
+        size = min(size, n // (2 * width))
+    return min(max(n_clusters, size), settings.n_nodes or n)

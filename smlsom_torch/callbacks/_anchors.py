@@ -49,6 +49,7 @@ def find_anchors(
     index, keys = Index.for_nodes(landmarks), keys_of(landmarks)
     landmarks = keys[:, :-1]  # One copy serves as both.
     nearest = ranks.concatenate(_nearest(index, keys, map(directions, rows.split(_ROWS))).cpu())
+    del index
     _average(landmarks, owners)
     anchors = torch.cat([centres, normalize(landmarks, out=landmarks).cpu()])
 

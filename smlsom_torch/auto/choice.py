@@ -1,0 +1,78 @@
+"""Grow the tree, and choose the level that the arguments and the known rows mean."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from smlsom_torch.auto import constants, levels, steering
+from smlsom_torch.auto.bursts import above_bursts
+from smlsom_torch.auto.links import Graph
+from smlsom_torch.auto.shrink import Joins, tree_of
+from smlsom_torch.model.dendrogram import Dendrogram
+from smlsom_torch.run.settings import GRANULARITIES, Settings
+
+
+class Choice(NamedTuple):
+    """A tree, and its level that is the answer.
+
+    Attributes:
+        joins, measured: Those of the tree that was grown from single rows.
+        deciding: The levels among which it was chosen: ``measured``, or those above bursts.
+        named: The level for each granularity.
+    """
+
+    tree: Dendrogram
+    joins: Joins
+    measured: levels.Levels
+    deciding: levels.Levels
+    named: dict[str, int]
+    n_clusters: int
+
+
+def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -> Choice:
+    """Choose by the rows alone, which are all that there are or else a sample."""
+    tree, joins = tree_of(graph)
+    measured, granularity = levels.measure(graph, tree, joins), settings.granularity
+    deciding = dict.fromkeys(GRANULARITIES, measured)
+    if above := above_bursts(graph, tree, measured):
+        if settings.least < len(above.measured.collision):
+            deciding.update(dict.fromkeys(above.granularities, above.measured))
+        if not is_steered or granularity in above.granularities:
+            tree = above.tree
+    named = {name: levels.choose(deciding[name], name, noise=settings.noise) for name in deciding}
+    if not is_whole and deciding["auto"] is measured and _shows_groups(measured, named, graph):
+        named["auto"] = named["identities"]
+        granularity = "identities" if granularity == "auto" else granularity
+    bounds = settings.least, settings.most
+    n_clusters = levels.choose(deciding[granularity], granularity, *bounds, settings.noise)
+    return Choice(tree, joins, measured, deciding[granularity], named, n_clusters)
+
+
+def steered(
+    choice: Choice, graph: Graph, classes: Tensor, settings: Settings
+) -> tuple[Choice, Tensor]:
+    """Choose again, by the (N,) known classes. Return those that are trusted, too."""
+    tree, level, n = choice.tree, choice.n_clusters, len(classes)
+    merit = levels.merits(choice.measured, settings.granularity)
+    merit[: len(choice.deciding.collision)] = levels.merits(choice.deciding, settings.granularity)
+    merit[level - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
+    level = steering.agreeing_level(tree, merit, steering.trusted(tree.cut(level), classes))
+    classes = steering.trusted(tree.cut(level), classes)
+    if choice.deciding is choice.measured:  # A tree above bursts has no one price to grow up to.
+        ceiling = float(choice.joins.price[max(0, n - level - 1)])
+        tree, joins = steering.steered_tree(graph, classes, ceiling)
+        level = 1 + int((joins.price > ceiling).sum())
+    level = min(max(level, settings.least), settings.most, n)
+    return choice._replace(tree=tree, n_clusters=level), classes
+
+
+def _shows_groups(measured: levels.Levels, named: dict[str, int], graph: Graph) -> bool:
+    """Tell that small groups are clear even in a sample, which parts most rows from their own."""
+    fine, silhouette = named["identities"], measured.silhouette
+    return (
+        fine * constants.NEIGHBOURS > len(silhouette)
+        and levels.are_distinct(measured, fine, graph.dimension)
+        and bool(silhouette[fine - 1] >= constants.AS_CLEAR * silhouette[named["auto"] - 1])
+    )
