@@ -64,11 +64,11 @@ def mixture_instead(
     owner = clusters.tree.cut(size)[leaves.mine]
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
     found = mixed.draft.n_clusters
-    if (
-        mixed.misfits
-        or found < settings.least
-        or not _stands(mixed, prepared.rows, leaves, clusters)
-    ):
+    if mixed.misfits or not _stands(mixed, prepared.rows, leaves, clusters):
+        return None
+    if found < settings.least <= size:  # The rows are Gaussian, so it is also the way to more.
+        mixed = mix(run, settings, prepared, owner, size)
+    if mixed.draft.n_clusters < settings.least:
         return None
     named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
     return replace(mixed.draft, named=named), prepared
