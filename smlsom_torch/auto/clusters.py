@@ -46,12 +46,11 @@ class Clusters(NamedTuple):
         return self.n_clusters * constants.NEIGHBOURS > len(self.node)
 
     @property
-    def lone_share(self) -> float:
-        """The share of the leaves that are alone in their clusters."""
-        sizes = group_sum(
-            torch.ones_like(self.node), self.tree.cut(self.n_clusters), self.n_clusters
-        )
-        return int((sizes == 1).sum()) / len(self.node)
+    def are_all_seen(self) -> bool:
+        """Whether other rows would hardly add clusters: lone leaves tell, by Good and Turing."""
+        label = self.tree.cut(self.n_clusters)
+        sizes = group_sum(torch.ones_like(label), label, self.n_clusters)
+        return 100 * int((sizes == 1).sum()) < len(label)
 
 
 def find_clusters(

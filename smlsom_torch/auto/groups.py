@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants, levels
 from smlsom_torch.auto.absorb import absorb, gather
@@ -36,13 +37,8 @@ def within_distance(run: Run, prepared: Prepared) -> Draft:
     return with_pins_for_strays(draft, z, place[node])
 
 
-def with_all_rows(run: Run, draft: Draft, lone_share: float) -> Draft:
-    """Extend the small clusters of a sample to all rows, unless it has seen them all.
-
-    By Good and Turing, the share of rows in unseen clusters is that of the sample's lone rows.
-    """
-    if lone_share < 0.01:
-        return replace(draft, groups=None)
+def with_all_rows(run: Run, draft: Draft) -> Draft:
+    """Extend the small clusters of a sample to all rows."""
     space, nodes, threshold = groups_of(draft)
     return _absorbed(run, space, nodes.pooled(draft.clusters(), draft.n_clusters), threshold)
 
@@ -110,7 +106,8 @@ def _absorbed(run: Run, space: Space, seeds: Moments, threshold: float) -> Draft
     rows = run.rows
     sums = seeds.sums() * (rows.total / rows.count)
     passed = passed_through(run, space, sums, threshold)
+    has_rows = passed[:, 0] > pad(sums[:, 0], (0, len(passed) - len(sums)))
     passed[: len(sums)] -= sums * (1 - 1e-3)
-    nodes, _ = gather(Moments.of_sums(passed), threshold, rows.ranks)
+    nodes, _ = gather(Moments.of_sums(passed[has_rows]), threshold, rows.ranks)
     is_learnt = run.settings.distance_threshold is None
     return draft_of_groups(run, space, nodes, threshold, rows.count, is_learnt)[0]

@@ -42,9 +42,17 @@ class Space(NamedTuple):
 
 
 def map_of(
-    space: Space, leaves: Leaves, graph: Graph, clusters: Clusters, settings: Settings
+    space: Space,
+    leaves: Leaves,
+    graph: Graph,
+    clusters: Clusters,
+    settings: Settings,
+    is_whole: bool,
 ) -> Draft:
-    """Estimate the nodes at the top of the tree, and add those that keep rows in their clusters."""
+    """Estimate the nodes at the top of the tree, and add those that keep rows in their clusters.
+
+    A sample's map has ``groups`` only if the other rows must pass through it.
+    """
     node, size, n_rows = clusters.node, len(clusters.of_nodes), len(leaves.z)
     rows = Moments.of_rows(leaves.z @ space.whitener.T, leaves.weights)
     nodes, label = rows.pooled(node, size), clusters.of_nodes[node]
@@ -60,11 +68,14 @@ def map_of(
         draft = replace(draft, advice=(f"{advice} Raise map_size.",))
     if settings.map_size or settings.covariance_type:
         return without_idle_nodes(draft, leaves.z)
-    if clusters.are_small and clusters.are_real and settings.least == 1:
+    are_groups = clusters.are_small and clusters.are_real and settings.least == 1
+    if are_groups and (is_whole or not clusters.are_all_seen):
         distinct = Moments.of_rows(rows.mean).pooled(label, clusters.n_clusters)
         draft = with_threshold(
             draft, space, nodes, threshold_of(rows.mean, label, distinct), n_rows
         )
+        if not is_whole:
+            return draft
     draft = with_nodes_for_strays(draft, Moments.of_rows(leaves.z, leaves.weights), node)
     return without_idle_nodes(draft, leaves.z)
 

@@ -39,11 +39,13 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
 
     if mixture := clouds.mixture_instead(run, sample, prepared, leaves, clusters):
         return mixture
-    draft = ranks.from_first(lambda: map_of(space, leaves, graph, clusters, settings), device)
+    draft = ranks.from_first(
+        lambda: map_of(space, leaves, graph, clusters, settings, is_whole), device
+    )
     if settings.covariance_type:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
-        draft = groups.with_all_rows(run, draft, clusters.lone_share)
+        draft = groups.with_all_rows(run, draft)
     if not clusters.are_real:  # They are mere pieces of one cloud.
         draft = replace(draft, n_clusters=1)
     return draft, prepared

@@ -34,6 +34,8 @@ def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None 
         if is_fixed is not None:
             target = target.masked_fill(is_fixed, -1)
         leading = abroad.at((label[abroad.b] == target[abroad.a]).nonzero()[:, 0])
+        if not len(leading.a):
+            break
         strongest = leading.at(cheapest(-leading.weight, len(node), leading.a).nonzero()[:, 0])
         moved = node.scatter(0, strongest.a, node[strongest.b])
         # A node that would lose all its rows keeps them, so that the tree stays whole.
