@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from smlsom_torch.auto.constants import DIMENSIONS
+from smlsom_torch.auto import constants
 from smlsom_torch.families import COVARIANCES, DISCRETE, Family
 from smlsom_torch.run.settings import GRANULARITIES, Settings
 from smlsom_torch.som.lattice import lattice_shape
@@ -68,7 +68,7 @@ def shrinking_settings(arguments: dict[str, Any]) -> Settings:
     return Settings(
         method=method,
         beta=float(beta),
-        reduce=DIMENSIONS if free_reduce else reduce,
+        reduce=constants.DIMENSIONS if free_reduce else reduce,
         free_reduce=free_reduce,
         cosine=cosine,
         min_cluster_size=least_size,
