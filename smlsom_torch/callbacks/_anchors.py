@@ -7,8 +7,6 @@ cloud they all meet at its middle. Parts that few neighbours link keep a middle 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
@@ -48,7 +46,11 @@ def find_anchors(
     owners = ranks.concatenate(clusters[chosen])
     index, keys = Index.for_nodes(landmarks), keys_of(landmarks)
     landmarks = keys[:, :-1]  # One copy serves as both.
-    nearest = ranks.concatenate(_nearest(index, keys, map(directions, rows.split(_ROWS))).cpu())
+    nearest = torch.empty(len(rows), dtype=torch.int64, device=rows.device)
+    for start in range(0, len(rows), _ROWS):
+        queries = lift(directions(rows[start : start + _ROWS]))
+        nearest[start : start + _ROWS] = index.search(queries, keys)[1][:, 0]
+    nearest = ranks.concatenate(nearest.cpu())
     del index
     _average(landmarks, owners)
     anchors = torch.cat([centres, normalize(landmarks, out=landmarks).cpu()])
@@ -59,12 +61,6 @@ def find_anchors(
     return ranks.agree(anchors), torch.where(follows, len(centres) + nearest, clusters)
 
 
-def _nearest(index: Index, keys: Tensor, chunks: Iterable[Tensor]) -> Tensor:
-    """Return the nearest landmark, or nearly so, of each row in the chunks."""
-    found = [index.search(lift(chunk), keys)[1][:, 0] for chunk in chunks if len(chunk)]
-    return torch.cat([index.shortlists[0, :0], *found])
-
-
 def _average(landmarks: Tensor, owners: Tensor) -> None:
     """Replace each of (L, D) unit rows by the mean of itself and its neighbours, many times."""
     k = min(1 + _NEIGHBOURS, len(landmarks))
@@ -72,8 +68,10 @@ def _average(landmarks: Tensor, owners: Tensor) -> None:
     near = torch.cat([(part @ landmarks.T).topk(k).indices for part in parts])
     weights = (owners[near] == owners[:, None]).float()
     weights /= weights.sum(1, keepdim=True).clamp(min=1)
+    starts = torch.arange(0, near.numel(), k, device=near.device)
+    near, weights = near.flatten(), weights.flatten()
     for columns in landmarks.split(_COLUMNS, dim=1):
         averaged = columns.contiguous()
         for _ in range(_ROUNDS):
-            averaged = embedding_bag(near, averaged, mode="sum", per_sample_weights=weights)
+            averaged = embedding_bag(near, averaged, starts, mode="sum", per_sample_weights=weights)
         columns.copy_(averaged)

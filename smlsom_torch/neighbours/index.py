@@ -101,13 +101,15 @@ class Index(NamedTuple):
         """Make one product for each cell. On a CPU that costs less than padding does."""
         order = cell.argsort(stable=True)
         members = order.split(cell.bincount(minlength=len(self.cells)).tolist())
-        answers = [
-            best_keys(queries.index_select(0, member), keys.index_select(0, shortlist), k)
-            for member, shortlist in zip(members, self.shortlists, strict=True)
-            if len(member)
-        ]
-        values, places = (torch.cat(parts) for parts in zip(*answers, strict=True))
-        values[order], places[order] = values.clone(), places.clone()
+        # Small answers kept between large temporaries would fragment the heap.
+        values, places = queries.new_empty(len(cell), k), cell.new_empty(len(cell), k)
+        listed = keys.new_empty(self.shortlists.shape[1], keys.shape[1])
+        for member, shortlist in zip(members, self.shortlists, strict=True):
+            if len(member):
+                torch.index_select(keys, 0, shortlist, out=listed)
+                best, found = best_keys(queries.index_select(0, member), listed, k)
+                values.index_copy_(0, member, best)
+                places.index_copy_(0, member, found)
         return values, self.shortlists[cell[:, None], places]
 
     def _by_tile(
