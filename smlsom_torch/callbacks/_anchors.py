@@ -48,8 +48,8 @@ def find_anchors(
     landmarks = keys[:, :-1]  # One copy serves as both.
     nearest = torch.empty(len(rows), dtype=torch.int64, device=rows.device)
     for start in range(0, len(rows), _ROWS):
-        queries = lift(directions(rows[start : start + _ROWS]))
-        nearest[start : start + _ROWS] = index.search(queries, keys)[1][:, 0]
+        chunk = slice(start, start + _ROWS)
+        nearest[chunk] = index.search(lift(directions(rows[chunk])), keys)[1][:, 0]
     nearest = ranks.concatenate(nearest.cpu())
     del index
     _average(landmarks, owners)
