@@ -5,6 +5,7 @@ import pytest
 from samples import ari, blobs, spirals, tight_groups, topics
 from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.datasets import load_digits, make_circles, make_moons
+from sklearn.decomposition import PCA
 
 from benchmarks.sets import identities
 from smlsom_torch.auto import constants
@@ -175,6 +176,14 @@ def test_topics_are_found_through_near_copies(seed, fit):
 @pytest.mark.parametrize(("n_rows", "d"), [(9, 192), (60, 12), (500, 64), (1500, 16), (1000, 3)])
 def test_mutual_neighbours_in_one_cloud_are_no_clusters(n_rows, d, fit):
     assert fit(np.random.default_rng(0).normal(size=(n_rows, d))).n_clusters_ == 1
+
+
+@each_seed
+def test_classes_that_overlap_in_few_columns_are_not_one_cloud(seed, fit):
+    x, y = load_digits(return_X_y=True)
+    x = PCA(30, svd_solver="full").fit_transform(x)
+    x = x @ np.random.default_rng(seed).normal(size=(30, 10))
+    assert ari(y, fit(x).labels_) > ari(y, KMeans(10, random_state=0).fit_predict(x)) / 2
 
 
 def test_an_even_sheet_in_many_columns_is_one_cluster(fit):

@@ -118,7 +118,7 @@ SABOTAGES = {
     "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "nested"),
     "gap": (constants, "GAP", np.inf, "a short call"),
     "bursts": (choice, "above_bursts", lambda *_: None, "bursts"),
-    "mixture": (clouds, "mixture_instead", lambda *_: None, "touching"),
+    "mixture": (clouds, "try_mixture", lambda *_: clouds.Trial(), "touching"),
 }
 
 

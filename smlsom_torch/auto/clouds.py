@@ -37,16 +37,23 @@ class Mixed(NamedTuple):
     misfits: bool
 
 
+class Trial(NamedTuple):
+    """A mixture that is to replace the tree, if any, and whether the rows fit none."""
+
+    winner: tuple[Draft, Prepared] | None = None
+    misfits: bool = False
+
+
 def mixture_alone(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     """Shrink a mixture from a lattice."""
     prepared = _narrowed(run, sample)
     return mix(run, run.settings, prepared).draft, prepared
 
 
-def mixture_instead(
+def try_mixture(
     run: Run, sample: Rows, prepared: Prepared, leaves: Leaves, clusters: Clusters
-) -> tuple[Draft, Prepared] | None:
-    """Shrink a mixture from a fine level, and return it if it describes the rows better."""
+) -> Trial:
+    """Shrink a mixture from a fine level. It wins if it describes the rows better."""
     n, settings = len(leaves.z), run.settings
     are_groups = clusters.are_distinct and clusters.are_small
     is_hopeless = clusters.have_parts or are_groups or n < _ROWS_A_DIMENSION**2
@@ -54,7 +61,7 @@ def mixture_instead(
     size = max(2 * clusters.n_clusters * clusters.are_distinct, math.isqrt(n) << leaves.is_flat)
     size = min(size, settings.n_nodes or n, n)
     if leaves.classes is not None or (is_hopeless and not leaves.is_flat) or 2 * size > _MOST_NODES:
-        return None
+        return Trial()
     if (_width(run, sample) or math.inf) < leaves.z.shape[1]:
         prepared = _narrowed(run, sample)
     # Copies are no new evidence for a cluster, unless a coarse grid makes them by chance.
@@ -65,13 +72,13 @@ def mixture_instead(
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
     found = mixed.draft.n_clusters
     if mixed.misfits or not _stands(mixed, prepared.rows, leaves, clusters):
-        return None
+        return Trial(misfits=mixed.misfits)
     if found < settings.least <= size:  # The rows are Gaussian, so it is also the way to more.
         mixed = mix(run, settings, prepared, owner, size)
     if mixed.draft.n_clusters < settings.least:
-        return None
+        return Trial()
     named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
-    return replace(mixed.draft, named=named), prepared
+    return Trial((replace(mixed.draft, named=named), prepared))
 
 
 def mix(

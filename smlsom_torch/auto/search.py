@@ -37,8 +37,9 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     )
     record_levels(run.progress, space, leaves.z, graph, clusters)
 
-    if mixture := clouds.mixture_instead(run, sample, prepared, leaves, clusters):
-        return mixture
+    trial = clouds.try_mixture(run, sample, prepared, leaves, clusters)
+    if trial.winner:
+        return trial.winner
     draft = ranks.from_first(
         lambda: map_of(space, leaves, graph, clusters, settings, is_whole), device
     )
@@ -46,6 +47,8 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
         draft = groups.with_all_rows(run, draft)
-    if not clusters.are_real:  # They are mere pieces of one cloud.
+    # In few dimensions a mixture fits any plain cloud or even sheet, so these rows are neither.
+    is_uneven = leaves.is_flat and trial.misfits and not clusters.are_small
+    if not clusters.are_real and not is_uneven:  # They are mere pieces of one cloud.
         draft = replace(draft, n_clusters=1)
     return draft, prepared
