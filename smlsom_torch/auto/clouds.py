@@ -73,7 +73,7 @@ def try_mixture(
     found = mixed.draft.n_clusters
     if mixed.misfits or not _stands(mixed, prepared.rows, leaves, clusters):
         return Trial(misfits=mixed.misfits)
-    if found < settings.least <= size:  # The rows are Gaussian, so it is also the way to more.
+    if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
         mixed = mix(run, settings, prepared, owner, size)
     if mixed.draft.n_clusters < settings.least:
         return Trial()
