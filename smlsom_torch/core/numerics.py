@@ -17,7 +17,7 @@ from smlsom_torch.core.memory import free_bytes
 #: Elements in a chunk of rows that is read or uploaded at once, and in a block of
 #: temporaries. A CPU wants blocks that stay in its cache; an accelerator wants few launches.
 CHUNK = {"cpu": 2**22, "accelerator": 2**26}
-BLOCK = {"cpu": 2**19, "accelerator": 2**25}
+BLOCK = {"cpu": 2**19, "accelerator": 2**23}
 #: The free bytes that an accelerator's full sizes need. With less they halve, down to 1/256.
 _AMPLE_BYTES = 2**32
 _MOST_HALVINGS = 8

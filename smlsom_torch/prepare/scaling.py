@@ -16,6 +16,11 @@ _BLOCK_SHARE = 0.05
 COMPANIONS = 4
 
 
+def sorted_columns(pilot: Tensor) -> Tensor:
+    """Sort each column with NumPy, which is many times quicker at it than torch."""
+    return torch.from_numpy(np.sort(pilot.numpy(), 0))
+
+
 def radii(pilot: Tensor) -> tuple[Tensor, float]:
     """Return the rows' norms, and the one that nine in ten of the non-zero ones stay within."""
     peak = float(pilot.abs().max()) or 1.0
@@ -33,7 +38,7 @@ def column_scales(centred: Tensor, will_reduce: bool) -> Tensor:
     """
     # An upper quantile ignores outliers, but is 0 in a sparse column, whose non-zeros count.
     size = centred.abs()
-    upper = size.kthvalue(math.ceil(0.9 * len(size)), 0).values / 1.645
+    upper = sorted_columns(size)[math.ceil(0.9 * len(size)) - 1] / 1.645
     sparse = (size / (size > 0).sum(0).clamp(min=1)).sum(0)
     spread = torch.where(upper > 0, upper, sparse)
     if not spread.any():
@@ -49,7 +54,7 @@ def grid_noise(pilot: Tensor) -> Tensor:
     Without them a node could shorten its code without limit by sitting on one grid line.
     At step² / 2π, its density there equals the probability that it really spends.
     """
-    gaps = pilot.sort(0).values.diff(dim=0, prepend=pilot.amin(0, keepdim=True))
+    gaps = sorted_columns(pilot).diff(dim=0, prepend=pilot.amin(0, keepdim=True))
     levels = (gaps > 0).sum(0) + 1
     step = torch.where(gaps > 0, gaps, math.inf).amin(0)
     on_grid = (levels >= 4) & (levels <= len(pilot) / 2)
