@@ -189,3 +189,18 @@ def test_classes_that_overlap_in_few_columns_are_not_one_cloud(seed, fit):
 def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
     rng = np.random.default_rng(0)
     assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1
+
+
+@each_seed
+def test_told_fewer_clusters_it_spends_none_on_small_groups(seed, fit):
+    (x, y), rng = topics([150] * 8, apart=0.35, seed=seed), np.random.default_rng(seed)
+    centres = 1.5 * x[rng.choice(1200, 6)] + x.std() * rng.normal(size=(6, x.shape[1]))
+    small = centres.repeat(20, 0) + x.std() / 2 * rng.normal(size=(120, x.shape[1]))
+    assert ari(y, fit(np.vstack([x, small]), n_clusters=8).labels_[:1200]) > 0.95
+
+
+@each_seed
+def test_told_more_clusters_it_parts_strangers_before_people(seed, fit):
+    y, rng = np.repeat(np.arange(603), [150] * 3 + [1] * 600), np.random.default_rng(seed)
+    blur = rng.normal(size=(len(y), 48)) * rng.uniform(0.3, 0.66, (len(y), 1))
+    assert ari(y, fit(rng.normal(size=(603, 48))[y] + blur, n_clusters=603).labels_) > 0.97

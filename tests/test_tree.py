@@ -7,10 +7,11 @@ from samples import ari, host, topics
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.stats import entropy
 from sklearn.metrics import silhouette_score
+from torch.nn.functional import pad
 
 from smlsom_torch.auto import levels
 from smlsom_torch.auto.links import Links, link
-from smlsom_torch.auto.shrink import Forest, grow_tree, tree_of
+from smlsom_torch.auto.shrink import Forest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.data.ranks import Ranks
@@ -25,7 +26,7 @@ def test_with_all_links_and_no_price_on_them_it_is_average_linkage(device):
     x = np.random.default_rng(0).normal(size=(60, 5)).astype(np.float32)
     a, b = torch.triu_indices(60, 60, 1).to(device)
     forest = Forest(Moments.of_rows(torch.as_tensor(x).to(device)))
-    tree, joins = grow_tree(forest, Links(a, b, torch.ones_like(a).float()))
+    tree, joins = forest.grow_tree(Links.between(a, b))
     theirs = linkage(x, "average", "sqeuclidean")
     np.testing.assert_allclose(host(joins.distance), theirs[:, 2], rtol=1e-4)
     for k in range(1, 61):
@@ -55,22 +56,21 @@ def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
     measured, label = levels.measure(graph, tree, joins), host(tree.cut(k))
     x, found, sizes = host(graph.points), host(graph.found), np.bincount(label)
     is_expected = np.arange(found.shape[1]) < sizes[label, None] - 1
-    means = np.stack([x[label == cluster].mean(0) for cluster in range(k)])
     expected = {
         "intrusion": (label[found] != label[:, None])[is_expected].mean(),
         "collision": (label == label[:, None]).mean(),
         "label_length": entropy(sizes) / np.log(len(x)),
-        "scatter": np.square(x - means[label]).sum(1).mean(),
     }
     ours = {name: float(getattr(measured, name)[k - 1]) for name in expected}
     assert ours == pytest.approx(expected, abs=1e-4)
 
 
 def test_measured_silhouettes_equal_scikit_learns(graph):
-    tree, n = tree_of(graph)[0], len(graph.points)
-    leap = torch.rand(n, generator=torch.Generator().manual_seed(0)).to(graph.points.device)
-    ours = host(silhouettes(graph, tree, leap))
-    for k in set(best_of_each_step(leap).tolist()) - {1, n}:
+    (tree, joins), n = tree_of(graph), len(graph.points)
+    ours = host(silhouettes(graph.points, tree, joins))
+    measured = set(best_of_each_step(pad(joins.price.diff().flip(0), (1, 1))).tolist()) - {1, n}
+    assert len(measured) > 20
+    for k in measured:
         theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")
         assert ours[k - 1] == pytest.approx(theirs, abs=1e-4)
 

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from smlsom_torch.auto.links import PROBES
 from smlsom_torch.auto.shrink import Forest
-from smlsom_torch.auto.silhouette import own_and_rival
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import Moments, roots_of
 from smlsom_torch.core.numerics import group_sum
@@ -33,8 +32,11 @@ _EXHAUSTIVE = 2**16
 def threshold_of(points: Tensor, node: Tensor, nodes: Moments) -> float:
     """Return the distance that best tells a row's own (N,) node from the nearest other."""
     points, node = points[:PROBES], node[:PROBES]
-    own, rival = own_and_rival(points, node, nodes)
-    own = own[~own.isnan()]
+    count, mean, spread = nodes.at(node)
+    own = ((squared_lengths(points - mean) + spread) * count / (count - 1))[count > 1.5]
+    close = best_keys(lift(points), keys_of(nodes.mean, nodes.spread), 2)[1]
+    _, mean, spread = nodes.at(torch.where(close[:, 0] == node, close[:, 1], close[:, 0]))
+    rival = squared_lengths(points - mean) + spread
     # Each own distance below the threshold is one error less, and each rival's one more.
     distances, order = torch.cat([own, rival, own.new_zeros(1)]).sort()
     gain = torch.cat([torch.ones_like(own), -torch.ones_like(rival), own.new_zeros(1)])[order]

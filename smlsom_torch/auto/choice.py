@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from smlsom_torch.auto import constants, levels, steering
+from smlsom_torch.auto import constants, counted, levels, steering
 from smlsom_torch.auto.bursts import above_bursts
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.shrink import Joins, tree_of
@@ -47,6 +47,10 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
         granularity = "identities" if granularity == "auto" else granularity
     bounds = settings.least, settings.most
     n_clusters = levels.choose(deciding[granularity], granularity, *bounds, settings.noise)
+    if n_clusters < named[granularity]:
+        tree = counted.for_fewer(graph, tree, named[granularity])
+    elif n_clusters > named[granularity] and not above:
+        tree = counted.for_more(joins, named[granularity])
     return Choice(tree, joins, measured, deciding[granularity], named, n_clusters)
 
 

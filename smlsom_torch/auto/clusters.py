@@ -30,7 +30,6 @@ class Clusters(NamedTuple):
     """
 
     tree: Dendrogram
-    measured: levels.Levels
     n_clusters: int
     offered: tuple[int, ...]
     named: dict[str, int]
@@ -76,7 +75,6 @@ def find_clusters(
     of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(n_clusters, n_nodes)))
     return Clusters(
         tree=tree,
-        measured=choice.measured,
         n_clusters=n_clusters,
         offered=tuple(levels.worth_a_look(choice.measured, n_clusters, n if is_whole else n_nodes)),
         named=choice.named,

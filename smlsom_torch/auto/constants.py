@@ -30,7 +30,7 @@ COLLISION = 1.25
 #: The charge for labels if topics are asked for.
 TOPIC_LABEL_LENGTH = 1.75
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
-DOUBT = 0.3
+DOUBT = 0.2
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.
 TIGHT = 0.5
 #: A finer level wins if it has this share of the intrusion, and this share of the best clarity.

@@ -69,7 +69,7 @@ def draft_of_groups(
     """
     ranks, settings, size = run.rows.ranks, run.settings, len(nodes.count)
     place = torch.zeros(1, dtype=torch.int64, device=nodes.count.device)
-    links, joins, named = Links(place[:0], place[:0], nodes.count[:0]), place[:0].view(0, 2), {}
+    links, joins, named = Links.between(place[:0], place[:0]), place[:0].view(0, 2), {}
     offered, n_clusters = [size], size
     if size > 1:
         graph = link(directions(nodes.mean), ranks)

@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.nodes import Space, strongest
+from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import Moments
+from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.run.progress import Progress, Snapshot
 from smlsom_torch.som.draft import Draft
@@ -25,11 +28,10 @@ def record_levels(
     n, tree = len(z), clusters.tree
     doubled = (clusters.n_clusters << i for i in reversed(range(1, n.bit_length())))
     sizes = [*(size for size in doubled if size < n), clusters.n_clusters]
-    at = torch.tensor(sizes, device=z.device) - 1
-    scatters, n_links = (
-        clusters.measured.scatter[at].tolist(),
-        clusters.measured.n_links[at].tolist(),
-    )
+    labels = [tree.cut(size) for size in sizes]
+    close = graph.found[:, : constants.CLOSE]
+    n_links = torch.stack([(label[close] != label[:, None]).sum() for label in labels]).tolist()
+    scatters = torch.stack(list(map(partial(_scatter, graph.points), labels, sizes))).tolist()
 
     def links(size: int) -> np.ndarray:
         return strongest(graph.links().of(tree.cut(size)), size)
@@ -51,6 +53,13 @@ def record_groups(
     mdl = _spherical_length(n_rows, nodes.mean.shape[1], len(draft), scatter)
     nodes_of = partial(_nearest, space, nodes.mean)
     progress.cycle(Snapshot(len(draft), len(draft.links), mdl, lambda: draft.links, nodes_of))
+
+
+def _scatter(points: Tensor, label: Tensor, size: int) -> Tensor:
+    """Return the points' mean squared distance from the means of their (N,) clusters."""
+    counts = group_sum(torch.ones_like(label), label, size)
+    explained = (squared_lengths(group_sum(points, label, size)) / counts).sum()
+    return (points.norm().square() - explained) / len(points)
 
 
 def _nearest(space: Space, means: Tensor, x: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.model.tree import MOST_LEVELS
+from smlsom_torch.run.settings import GRANULARITIES
 
 
 class Levels(NamedTuple):
@@ -33,8 +34,6 @@ class Levels(NamedTuple):
         label_length: The entropy of the labels, as a share of log N.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
         gap: The log ratio of the shortest join that is left to the longest that is made.
-        scatter, n_links: The rows' mean squared distance from their clusters' means, and the
-            number of links to their close neighbours that are cut. These are only recorded.
     """
 
     silhouette: Tensor
@@ -43,8 +42,6 @@ class Levels(NamedTuple):
     label_length: Tensor
     sharpness: Tensor
     gap: Tensor
-    scatter: Tensor
-    n_links: Tensor
 
 
 def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
@@ -60,25 +57,21 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     linked, expected = tree.joined_at(rows[:, None], graph.found), tree.companion_times(k)
     n_expected = since(expected)
     intrusion = (n_expected - since(torch.maximum(expected, linked))) / n_expected.clamp(min=1)
-    collision = since(rows[1:], 2 * counts.prod(1) / n**2) + 1 / n
-    saved = (counts * (counts.sum(1, keepdim=True) / counts).log()).sum(1)
+    collision = since(rows[1:], 2 * counts.prod(0) / n**2) + 1 / n
+    saved = (counts * (counts.sum(0) / counts).log()).sum(0)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
-    apart = joins.distance - joins.spreads.sum(1)
     shortest, longest = joins.distance.flip(0).cummin(0)[0], joins.distance.cummax(0)[0].flip(0)
-    n_groups = since(rows[1:], (counts == 1).sum(1) - 1)
-    silhouette = silhouettes(graph, tree, pad(joins.price.diff().flip(0), (1, 1)))
+    n_groups = since(rows[1:], (counts == 1).sum(0) - 1)
     # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
     # Where every row is linked to all others, there is no bottleneck.
     thinness = (constants.THIN / max(graph.dimension, 2)) ** 4 * (k < n - 1)
     return Levels(
-        silhouette=silhouette - constants.CHANCE * n_groups / n,
+        silhouette=silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(counts.dtype),
         collision=collision,
         label_length=1 - since(rows[1:], saved / (n * math.log(n))),
         sharpness=_bottleneck(severed) * (1 - collision) * thinness,
         gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)),
-        scatter=since(rows[1:], apart * counts.prod(1) / counts.sum(1) / n),
-        n_links=n * min(k, constants.CLOSE) - since(linked[:, : constants.CLOSE]),
     )
 
 
@@ -136,16 +129,20 @@ def choose(
 
 def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` level those that come closest to whichever is really meant."""
-    # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
-    merit = merits(levels, "auto")[:most]
+    # Any granularity may be meant, and one class may hold most rows after all.
+    views = [merits(levels, granularity) for granularity in GRANULARITIES]
+    merit = torch.stack([*views, merits(levels, "auto") + constants.COLLISION * levels.collision])
+    merit = merit[:, :most]
+    merit = (merit - merit.amax(1, keepdim=True)).nan_to_num(neginf=-torch.inf)
     has_gap = (levels.gap > constants.GAP) & (levels.silhouette > levels.silhouette.max() / 2)
-    merit = torch.where(has_gap[:most], merit.max() + levels.gap[:most], merit)
-    best = pad(best_of_each_step(merit), (1, 0), value=chosen) - 1
-    belief = (merit[best] / constants.DOUBT).softmax(0).cpu()
+    merit = torch.where(has_gap[:most], levels.gap[:most], merit)
+    # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
+    best = pad(best_of_each_step(merit.amax(0)), (1, 0), value=chosen) - 1
+    belief = (merit[:, best[1:]] / constants.DOUBT).softmax(1).sum(0).cpu()
     collision = levels.collision[best].cpu()
     counts = (best + 1).tolist()
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.
-    one, other = collision[:, None], collision
+    one, other = collision[:, None], collision[1:]
     likeness = (torch.minimum(one, other) - one * other) / ((one + other) / 2 - one * other + 1e-12)
     offered = [0]
     for _ in range(MOST_LEVELS - 1):

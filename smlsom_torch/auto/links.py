@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
+from smlsom_torch.core.groups import looked_up
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.index import nearest
@@ -21,32 +22,44 @@ FAINT = 1e-8
 
 
 class Links(NamedTuple):
-    """The (E,) two ends and weights of links."""
+    """The (2, E) ends and (E,) weights of links."""
 
-    a: Tensor
-    b: Tensor
+    ends: Tensor
     weight: Tensor
 
+    @classmethod
+    def between(cls, a: Tensor, b: Tensor, weight: Tensor | float = FAINT) -> Links:
+        """Link each ``a`` to its ``b``. The three are broadcast."""
+        ends = torch.stack(torch.broadcast_tensors(a, b)).flatten(1)
+        if isinstance(weight, Tensor):
+            return cls(ends, weight.flatten())
+        return cls(ends, torch.full_like(ends[0], weight, dtype=torch.float32))
+
     def at(self, index: Tensor) -> Links:
-        return Links(*(part.index_select(0, index) for part in self))
+        return Links(self.ends.gather(1, index.expand(2, -1)), self.weight.index_select(0, index))
 
     def of(self, node: Tensor) -> Links:
         """Put each end's node in its place."""
-        return Links(node.index_select(0, self.a), node.index_select(0, self.b), self.weight)
+        return Links(looked_up(node, self.ends), self.weight)
 
     def followed_by(self, others: Links) -> Links:
-        return Links(*map(torch.cat, zip(self, others, strict=True)))
-
-    def summed(self, size: int) -> Links:
-        """Add up the links from the same ``a`` to the same ``b``, which is below ``size``."""
-        codes, place = (self.a * size + self.b).unique(return_inverse=True)
-        a = codes // size
-        return Links(a, codes - a * size, group_sum(self.weight, place, len(codes)))
+        return Links(
+            torch.cat([self.ends, others.ends], 1), torch.cat([self.weight, others.weight])
+        )
 
     def undirected(self, size: int) -> Links:
-        """List each linked pair once, and drop the links from a node to itself."""
-        a, b, weight = self.at((self.a != self.b).nonzero()[:, 0])
-        return Links(torch.minimum(a, b), torch.maximum(a, b), weight).summed(size)
+        """List each linked pair of ``size`` nodes once, and drop the links of a node to itself."""
+        a, b = self.ends
+        apart = (a != b).nonzero()[:, 0]
+        codes = torch.maximum(a, b).add_(torch.minimum(a, b), alpha=size).index_select(0, apart)
+        return summed(codes, self.weight.index_select(0, apart), size)
+
+
+def summed(codes: Tensor, weight: Tensor, size: int) -> Links:
+    """Add up the (E,) links of the same code, which is a · size + b for ends a and b."""
+    codes, place = codes.unique(return_inverse=True)
+    weight, a = group_sum(weight, place, len(codes)), codes // size
+    return Links(torch.stack([a, codes.sub_(a, alpha=size)]), weight)
 
 
 class Graph(NamedTuple):
@@ -57,16 +70,14 @@ class Graph(NamedTuple):
     weights: Tensor
     dimension: float
 
-    def degrees(self) -> Tensor:
-        """Return the (N,) weight of the links from and to each point."""
+    def volumes(self) -> Tensor:
+        """Return the (N,) root of the weight of the links from and to each point."""
         incoming = group_sum(self.weights.flatten(), self.found.flatten(), len(self.found))
-        return incoming + self.weights.sum(1)
+        return (incoming + self.weights.sum(1)).sqrt()
 
     def links(self) -> Links:
         rows = torch.arange(len(self.found), device=self.found.device)[:, None]
-        return Links(
-            rows.expand_as(self.found).flatten(), self.found.flatten(), self.weights.flatten()
-        )
+        return Links.between(rows, self.found, self.weights)
 
 
 def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:

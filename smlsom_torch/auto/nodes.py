@@ -129,9 +129,9 @@ def draft_of(space: Space, nodes: Moments, n_rows: float, links: Links, tree: Te
 
 def strongest(links: Links, size: int) -> np.ndarray:
     """Return, as (E, 2), the links that carry a twentieth of either end's weight."""
-    a, b, weight = links.undirected(size)
-    total = group_sum(weight, a, size) + group_sum(weight, b, size)
-    return to_host(torch.stack([a, b], 1)[20 * weight >= torch.minimum(total[a], total[b])])
+    ends, weight = links.undirected(size)
+    total = group_sum(weight.repeat(2), ends.flatten(), size)
+    return to_host(ends.T[20 * weight >= total[ends].amin(0)])
 
 
 def with_nodes_for_strays(draft: Draft, rows: Moments, node: Tensor) -> Draft:

@@ -18,49 +18,59 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.links import FAINT, Graph, Links
-from smlsom_torch.core.chunks import squared_lengths
-from smlsom_torch.core.groups import Moments, cheapest, squared_distances
+from smlsom_torch.auto.links import Graph, Links
+from smlsom_torch.core.groups import Moments, cheapest, looked_up, squared_distances
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.neighbours.index import nearest
-
-#: Added to the price of joining different known classes, which puts those joins last.
-FORBIDDEN = 1e3
 
 
 class Joins(NamedTuple):
     """J joins, each of a second node into a first.
 
     Attributes:
-        ends, counts, spreads: (J, 2) the nodes, their rows, and the variance of those.
-        price, distance: (J,) the price, and the mean squared distance between the nodes' rows.
+        ends, counts: (2, J) the nodes, and their numbers of leaves.
+        heights: (2, J) the price, and the mean squared distance between the nodes' rows. Neither
+            is lower than that of a join which it builds on.
     """
 
     ends: Tensor
     counts: Tensor
-    spreads: Tensor
-    price: Tensor
-    distance: Tensor
+    heights: Tensor
+
+    def sorted_by(self, key: Tensor) -> tuple[Dendrogram, Joins]:
+        """Return the tree in which the joins come in the order of a (J,) key, and them in it."""
+        order = key.argsort(stable=True)
+        joins = Joins(*(part[:, order] for part in self))
+        return Dendrogram.of(joins.ends, joins.counts[0].long()), joins
+
+    @property
+    def price(self) -> Tensor:
+        return self.heights[0]
+
+    @property
+    def distance(self) -> Tensor:
+        return self.heights[1]
 
 
 class Forest:
     """Nodes in the course of joining. A joined pair lives on in the place of its first node.
 
     Args:
-        graph: The leaves' links, if the price goes by them. Otherwise it is average linkage.
+        volume, dimension: Those of the price. Without them, it is that of average linkage.
     """
 
-    def __init__(self, leaves: Moments, graph: Graph | None = None) -> None:
+    def __init__(
+        self, leaves: Moments, volume: Tensor | None = None, dimension: float = math.inf
+    ) -> None:
         self.nodes = Moments(*(part.clone() for part in leaves))
-        self.dimension = math.inf if graph is None else graph.dimension
-        self.volume = leaves.count.clone() if graph is None else graph.degrees().sqrt_()
+        self.volume, self.dimension = (
+            (leaves.count if volume is None else volume).clone(),
+            dimension,
+        )
         self.parent = torch.arange(len(leaves.count), device=leaves.count.device)
-        self.height = torch.full_like(leaves.count, -torch.inf)
+        self.heights = leaves.count.new_full((2, len(leaves.count)), -torch.inf)
         self.joins: list[Joins] = []
-        #: The known class of each node or −1, and the most that joining one class may cost.
-        self.classes: Tensor | None = None
-        self.ceiling = 0.0
 
     def roots(self) -> Tensor:
         """Return the nodes that are left."""
@@ -69,71 +79,55 @@ class Forest:
 
     def shrink(self, links: Links, limit: float = math.inf) -> None:
         """Join along the links for as long as any costs less than ``limit``."""
-        size = len(self.parent)
-        links, price = self._priced(links, limit)
-        while len(price):
-            mutual = cheapest(price, size, links.a, links.b).nonzero()[:, 0]
-            first, second = links.a[mutual], links.b[mutual]
-            self._join(first, second, price[mutual])
-            # Only the links of nodes that grew have a new price.
-            grew = torch.zeros_like(self.parent, dtype=torch.bool)
-            grew.index_fill_(0, torch.cat([first, second]), True)
-            is_stale = grew.index_select(0, links.a) | grew.index_select(0, links.b)
-            stale, kept = is_stale.nonzero()[:, 0], (~is_stale).nonzero()[:, 0]
-            moved, links, price = links.at(stale).of(self.parent), links.at(kept), price[kept]
-            moved, new_price = self._priced(moved, limit)
-            links, price = links.followed_by(moved), torch.cat([price, new_price])
+        while len((links := links.undirected(len(self.parent))).weight):
+            links = self._round(links, limit).of(self.parent)
+
+    def _round(self, links: Links, limit: float) -> Links:
+        """Join all nodes that are each other's cheapest link. Return the links within the limit."""
+        (_, mean, spread), (a, b) = self.nodes, links.ends
+        distance = squared_distances(mean, a, mean, b) + looked_up(spread, links.ends).sum(0)
+        price = self.price(links, distance)
+        if limit < math.inf:
+            payable = (price < limit).nonzero()[:, 0]
+            links, price, distance = links.at(payable), price[payable], distance[payable]
+        mutual = cheapest(price, len(mean), links.ends)
+        self.join(links.ends[:, mutual], price[mutual], distance[mutual])
+        return links
+
+    def price(self, links: Links, distance: Tensor) -> Tensor:
+        """Price joining along each link, given the (E,) mean squared distances across them."""
+        surprise = (looked_up(self.volume, links.ends).prod(0) / links.weight).log_()
+        return (distance + 1e-30).log_().add_(surprise, alpha=2 / self.dimension)
+
+    def join(self, ends: Tensor, price: Tensor, distance: Tensor) -> None:
+        """Join (2, J) nodes, at their (J,) prices and mean squared distances."""
+        (count, mean, spread), (first, second) = self.nodes, ends
+        counts, means, spreads = self.nodes.at(ends)
+        heights = torch.maximum(torch.stack([price, distance]), self.heights[:, ends].amax(1))
+        self.joins.append(Joins(ends, counts, heights))
+        count[first] = total = counts.sum(0)
+        shares = counts / total
+        mean[first] = torch.lerp(means[0], means[1], shares[1, :, None])
+        spread[first] = (shares.square() * spreads).sum(0).addcmul_(shares.prod(0), distance)
+        self.volume.index_add_(0, first, self.volume[second])
+        self.heights[:, first], self.parent[second] = heights, first
 
     def nearest_links(self, nodes: Tensor, n_asking: int | None, ranks: Ranks) -> Links:
         """Link the first ``n_asking`` of some nodes, faintly, to the nearest among them all."""
         k = min(constants.CLOSE, len(nodes) - 1)
         found = nearest(self.nodes.mean[nodes], k, n_asking, ranks).found
-        a, b = nodes[: len(found), None].expand_as(found).flatten(), nodes[found.flatten()]
-        return Links(a, b, self.height.new_full(a.shape, FAINT))
+        return Links.between(nodes[: len(found), None], nodes[found])
 
-    def _priced(self, links: Links, limit: float) -> tuple[Links, Tensor]:
-        _, mean, spread = self.nodes
-        a, b, weight = links = links.undirected(len(mean))
-        distance = squared_distances(mean, a, mean, b) + spread[a] + spread[b]
-        surprise = (self.volume[a] * self.volume[b] / weight).log_()
-        price = distance.add_(1e-30).log_().add_(surprise, alpha=2 / self.dimension)
-        if self.classes is not None:
-            one, other = self.classes[a], self.classes[b]
-            ruled = torch.where(one == other, price.clamp(max=self.ceiling), price + FORBIDDEN)
-            price = torch.where((one >= 0) & (other >= 0), ruled, price)
-        if limit == math.inf:
-            return links, price
-        payable = (price < limit).nonzero()[:, 0]
-        return links.at(payable), price[payable]
-
-    def _join(self, first: Tensor, second: Tensor, price: Tensor) -> None:
-        (count, mean, spread), ends = self.nodes, torch.stack([first, second], 1)
-        counts, spreads, step = count[ends], spread[ends], mean[second] - mean[first]
-        share, apart = counts[:, 1] / counts.sum(1), squared_lengths(step)
-        # No join ranks below one that it builds on.
-        price = torch.maximum(price, self.height[ends].amax(1))
-        self.joins.append(Joins(ends, counts, spreads, price, apart + spreads.sum(1)))
-        self.height[first], self.parent[second] = price, first
-        count[first], self.volume[first] = counts.sum(1), self.volume[ends].sum(1)
-        mean.index_add_(0, first, step.mul_(share[:, None]))
-        spread[first] = (
-            torch.lerp(spreads[:, 0], spreads[:, 1], share) + share * (1 - share) * apart
-        )
-        if self.classes is not None:
-            self.classes[first] = self.classes[ends].amax(1)
-
-
-def grow_tree(forest: Forest, links: Links) -> tuple[Dendrogram, Joins]:
-    """Shrink a forest of single rows to one node. Return the tree, and its joins by price."""
-    forest.shrink(links)
-    while len(roots := forest.roots()) > 1:
-        forest.shrink(forest.nearest_links(roots, None, Ranks()))
-    joins = Joins(*map(torch.cat, zip(*forest.joins, strict=True)))
-    order = joins.price.argsort(stable=True)
-    joins = Joins(*(part[order] for part in joins))
-    return Dendrogram.of(joins.ends, joins.counts[:, 0].long()), joins
+    def grow_tree(self, links: Links) -> tuple[Dendrogram, Joins]:
+        """Shrink to one node. Return the tree, and its joins by price."""
+        self.shrink(links)
+        while len(roots := self.roots()) > 1:
+            self.shrink(self.nearest_links(roots, None, Ranks()))
+        joins = Joins(*(torch.cat(parts, 1) for parts in zip(*self.joins, strict=True)))
+        return joins.sorted_by(joins.price)
 
 
 def tree_of(graph: Graph) -> tuple[Dendrogram, Joins]:
     """Start with a node for each point, and shrink along the graph's links."""
-    return grow_tree(Forest(Moments.of_rows(graph.points), graph), graph.links())
+    forest = Forest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
+    return forest.grow_tree(graph.links())

@@ -1,7 +1,9 @@
 """The silhouette of the tree's levels.
 
 A row's is (b − a) / max(a, b), where a is its mean squared distance to the others of its cluster,
-and b that to the nearest other cluster. A row alone has 0.
+and b that to the nearest other cluster. A row alone has 0. One table of rows by the tree's nodes
+serves all levels: a node is no nearer than the nearer of its parts, so a level's b is the least
+over all the nodes down to that level.
 """
 
 from __future__ import annotations
@@ -10,67 +12,79 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch.auto.links import PROBES, Graph
+from smlsom_torch.auto.links import PROBES
+from smlsom_torch.auto.shrink import Joins
 from smlsom_torch.core.chunks import squared_lengths
-from smlsom_torch.core.groups import Moments, cheapest, squared_distances
-from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.core.groups import cheapest
+from smlsom_torch.core.numerics import BLOCK, blocks, rows_within, widest_float
 from smlsom_torch.model.dendrogram import Dendrogram
-from smlsom_torch.neighbours.products import best_keys, keys_of, lift
+from smlsom_torch.neighbours.products import keys_of, lift
 
 #: The steps of the logarithmic scale of levels, for each factor of e.
 _STEPS = 6
 
 
-def own_and_rival(
-    points: Tensor, node: Tensor, nodes: Moments, candidates: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Return a and b for (P, d) points in these (P,) nodes. A point alone has NaN for a.
-
-    Args:
-        candidates: (P, k) the nodes among which the rival is sought, if not among all.
-    """
-    count, mean, spread = nodes.at(node)
-    own = (squared_lengths(points - mean) + spread) * count / (count - 1)
-    if candidates is None:
-        candidates = best_keys(lift(points), keys_of(nodes.mean, nodes.spread), 2)[1]
-    row = torch.arange(len(points), device=points.device)[:, None].expand_as(candidates)
-    distance = squared_distances(points, row.flatten(), nodes.mean, candidates.flatten())
-    distance = distance.view_as(candidates) + nodes.spread[candidates]
-    rival = distance.masked_fill(candidates == node[:, None], torch.inf).amin(1)
-    return own.masked_fill(count < 1.5, torch.nan), rival
-
-
 def best_of_each_step(merit: Tensor) -> Tensor:
     """Return the level of most (N,) merit in each step of a logarithmic scale, as its count."""
-    sizes = torch.arange(1, len(merit) + 1, device=merit.device)
-    step = (_STEPS * sizes.log()).long()
-    return sizes[cheapest(-merit, _STEPS * len(merit).bit_length(), step)]
+    step = (_STEPS * torch.arange(1, len(merit) + 1, device=merit.device).log()).long()
+    return 1 + cheapest(-merit, _STEPS * len(merit).bit_length(), step)
 
 
-def silhouettes(graph: Graph, tree: Dendrogram, leap: Tensor) -> Tensor:
+def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
     """Return the (N,) mean silhouettes of the first points, for 1 to N clusters.
 
-    They are measured where the price takes its largest (N,) leaps, and interpolated between.
+    They are measured where the price takes its largest leaps, and interpolated between.
     """
-    points, n, first = graph.points, len(leap), slice(PROBES // 2)
-    sizes = [size for size in best_of_each_step(leap).tolist() if size > 1]
-    sums, node = Moments.of_rows(points).sums(), torch.arange(n, device=points.device)
-    found = []
-    for size in reversed(sizes):
-        coarser = tree.cut(size)
-        sums = group_sum(sums, node.new_zeros(len(sums)).scatter(0, node, coarser), size)
-        node = coarser
-        linked = node[graph.found[first]] if size > PROBES // 2 else None
-        found.append(own_and_rival(points[first], node[first], Moments.of_sums(sums), linked))
-    own, rival = (torch.stack(part[::-1]) for part in zip(*found, strict=True))
-    rival = rival.cummin(0).values  # One part of a coarser rival is at least as near as it.
-    means = ((rival - own) / torch.maximum(own, rival)).nan_to_num().mean(1)
-    return _interpolated(points.new_tensor([1, *sizes, n + 1]), pad(means, (1, 1)), n)
+    sizes = best_of_each_step(pad(joins.price.diff().flip(0), (1, 1)))[1:]
+    # The nodes from the top down, so that the first 2 (K − 1) reach the level of K clusters.
+    start = tree.position[joins.ends.T.flip(0).flatten()]
+    count, n_nodes = joins.counts.T.flip(0).flatten(), 2 * (sizes - 1)
+    stop, bounds = start + count.long(), n_nodes.tolist()
+    keys = _keys_of_runs(points, tree.position, start, stop)
+
+    def of_probes(probes: Tensor, place: Tensor) -> Tensor:
+        table, holding = lift(probes) @ keys.T, _holding(place, start, stop)
+        lines = torch.arange(len(probes), device=probes.device)[:, None] * len(keys)
+        smallest = holding[torch.searchsorted(holding, lines + n_nodes) - 1]
+        own, size = table.view(-1)[smallest], count[smallest - lines]
+        table.view(-1).index_fill_(0, holding, -torch.inf)
+        steps = table.tensor_split(bounds, 1)[:-1]
+        rival = torch.stack([step.amax(1) for step in steps], 1).cummax(1).values
+        own, rival = (squared_lengths(probes)[:, None] - 2 * torch.stack([own, rival])).clamp(min=0)
+        own = own * size / (size - 1)
+        return ((rival - own) / torch.maximum(own, rival)).nan_to_num_() * (size > 1)
+
+    place, probed = tree.position[: PROBES // 2].sort()
+    height = max(128, rows_within(BLOCK, len(keys), keys.device))
+    means = torch.cat(list(map(of_probes, points[probed].split(height), place.split(height)))).mean(
+        0
+    )
+    return _interpolated(sizes, means, len(points))
+
+
+def _keys_of_runs(points: Tensor, position: Tensor, start: Tensor, stop: Tensor) -> Tensor:
+    """Return the key of each of (M,) runs of positions, which is the mean of its points' keys."""
+    sums = points.new_zeros(len(points) + 1, points.shape[1] + 1, dtype=widest_float(points.device))
+    for part, place in blocks(4 * points.shape[1], points, position):
+        sums[place + 1] = keys_of(part).to(sums.dtype)
+    sums, keys = sums.cumsum_(0), points.new_empty(len(start), sums.shape[1])
+    for key, a, b in blocks(4 * points.shape[1], keys, start, stop):
+        key.copy_((sums[b] - sums[a]) / (b - a)[:, None])
+    return keys
+
+
+def _holding(place: Tensor, start: Tensor, stop: Tensor) -> Tensor:
+    """List the cells of a table of (P,) ascending places by (M,) runs where the run holds it."""
+    first, last = torch.searchsorted(place, start), torch.searchsorted(place, stop)
+    run = torch.repeat_interleave(last - first)
+    line = torch.arange(len(run), device=run.device) - ((last - first).cumsum(0) - last)[run]
+    return run.add_(line, alpha=len(start)).sort().values
 
 
 def _interpolated(sizes: Tensor, values: Tensor, n: int) -> Tensor:
-    wanted = torch.arange(1, n + 1, dtype=sizes.dtype, device=sizes.device)
+    """Give values to the levels between some, if those of 1 and n + 1 clusters are 0."""
+    sizes, values = pad(pad(sizes, (1, 0), value=1), (0, 1), value=n + 1), pad(values, (1, 1))
+    wanted = torch.arange(1, n + 1, device=sizes.device)
     below = torch.searchsorted(sizes, wanted, right=True) - 1
-    return torch.lerp(
-        values[below], values[below + 1], (wanted - sizes[below]) / sizes.diff()[below]
-    )
+    share = (wanted - sizes[below]) / sizes.diff()[below]
+    return torch.lerp(values[below], values[below + 1], share.to(values.dtype))

@@ -5,11 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto.links import FAINT, PROBES, Graph, Links
-from smlsom_torch.auto.shrink import Forest, Joins, grow_tree
-from smlsom_torch.core.groups import Moments, renumbered
+from smlsom_torch.auto.links import PROBES, Graph, Links
+from smlsom_torch.auto.shrink import Forest, Joins
+from smlsom_torch.core.groups import Moments, looked_up, renumbered
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
+
+#: Added to the price of joining different known classes, which puts those joins last.
+_FORBIDDEN = 1e3
 
 
 def agreeing_level(tree: Dendrogram, merit: Tensor, classes: Tensor) -> int:
@@ -45,11 +48,26 @@ def trusted(cluster: Tensor, classes: Tensor) -> Tensor:
     return classes.index_fill(0, known[is_few], -1)
 
 
+class _SteeredForest(Forest):
+    """Joins nodes of one known class by the price ``ceiling``, and those of two classes last."""
+
+    def __init__(self, graph: Graph, classes: Tensor, ceiling: float) -> None:
+        super().__init__(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
+        self.classes, self.ceiling = classes.clone(), ceiling
+
+    def price(self, links: Links, distance: Tensor) -> Tensor:
+        price, (one, other) = super().price(links, distance), looked_up(self.classes, links.ends)
+        ruled = torch.where(one == other, price.clamp(max=self.ceiling), price + _FORBIDDEN)
+        return torch.where((one >= 0) & (other >= 0), ruled, price)
+
+    def join(self, ends: Tensor, price: Tensor, distance: Tensor) -> None:
+        super().join(ends, price, distance)
+        self.classes[ends[0]] = self.classes[ends].amax(0)
+
+
 def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrogram, Joins]:
-    """Grow a tree that joins each class by the price ``ceiling``, and two classes only last."""
-    forest = Forest(Moments.of_rows(graph.points), graph)
-    forest.classes, forest.ceiling = classes.clone(), ceiling
+    """Grow a tree that keeps the (N,) known classes, each of which a chain of links holds."""
     order = classes.argsort(stable=True)
     chained = ((classes[order].diff() == 0) & (classes[order[1:]] >= 0)).nonzero()[:, 0]
-    chain = Links(order[chained], order[chained + 1], graph.weights.new_full(chained.shape, FAINT))
-    return grow_tree(forest, graph.links().followed_by(chain))
+    chain = Links.between(order[chained], order[chained + 1])
+    return _SteeredForest(graph, classes, ceiling).grow_tree(graph.links().followed_by(chain))

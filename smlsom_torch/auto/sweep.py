@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.links import Graph, Links
+from smlsom_torch.auto.links import Graph, Links, summed
 from smlsom_torch.core.groups import cheapest, squared_distances
 from smlsom_torch.core.numerics import group_sum
 
@@ -25,19 +25,19 @@ def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None 
     links = graph.links()
     for _ in range(constants.SWEEPS):
         label = clusters[node]
-        is_abroad = label.index_select(0, links.a) != label.index_select(0, links.b)
+        is_abroad = torch.ne(*links.of(label).ends)
         inner = links.weight * ~is_abroad
-        home = group_sum(inner, links.a, len(node)) + group_sum(inner, links.b, len(node))
-        a, b, weight = links.at(is_abroad.nonzero()[:, 0])
-        abroad = Links(torch.cat([a, b]), torch.cat([b, a]), weight.repeat(2))
+        home = group_sum(inner, links.ends[0], len(node)).index_add_(0, links.ends[1], inner)
+        abroad = links.at(is_abroad.nonzero()[:, 0])
+        abroad = abroad.followed_by(Links(abroad.ends.flip(0), abroad.weight))
         target = _targets(graph, label, len(clusters), home, abroad)
         if is_fixed is not None:
             target = target.masked_fill(is_fixed, -1)
-        leading = abroad.at((label[abroad.b] == target[abroad.a]).nonzero()[:, 0])
-        if not len(leading.a):
+        leading = abroad.at((target[abroad.ends[0]] == label[abroad.ends[1]]).nonzero()[:, 0])
+        if not len(leading.weight):
             break
-        strongest = leading.at(cheapest(-leading.weight, len(node), leading.a).nonzero()[:, 0])
-        moved = node.scatter(0, strongest.a, node[strongest.b])
+        row, leader = leading.ends[:, cheapest(-leading.weight, len(node), leading.ends[0])]
+        moved = node.scatter(0, row, node[leader])
         # A node that would lose all its rows keeps them, so that the tree stays whole.
         is_emptied = group_sum(torch.ones_like(node), moved, len(clusters)) == 0
         node = torch.where(is_emptied[node], node, moved)
@@ -59,10 +59,11 @@ def _targets(graph: Graph, label: Tensor, size: int, home: Tensor, abroad: Links
         distance = squared_distances(points, row, mean, cluster) * (count[cluster] / others) ** 2
         return (distance + 1e-30).log() + 2 / graph.dimension * (others.sqrt() / weight).log()
 
-    row, cluster, weight = Links(abroad.a, label[abroad.b], abroad.weight).summed(size)
+    codes = abroad.ends[0] * size + label[abroad.ends[1]]
+    (row, cluster), weight = summed(codes, abroad.weight, size)
     offer = price(row, cluster, weight)
-    stay = price(torch.arange(len(label), device=label.device), label, home)
-    moves = cheapest(offer, len(label), row) & (offer < stay[row])
+    best = cheapest(offer, len(label), row)
+    row, own = row[best], label[row[best]]
     # Both rows of a pair could leave at once, and so undo a cluster of the level.
-    moves &= count[label[row]] > 2
-    return torch.full_like(label, -1).scatter(0, row[moves], cluster[moves])
+    moves = (offer[best] < price(row, own, home[row])) & (count[own] > 2)
+    return torch.full_like(label, -1).scatter(0, row, cluster[best].where(moves, -1))

@@ -49,28 +49,34 @@ def squared_distances(x: Tensor, i: Tensor, y: Tensor, j: Tensor) -> Tensor:
     """Return the (E,) squared distances from each ``x[i]`` to its ``y[j]``."""
     parts = blocks(4 * x.shape[1], i, j)
     lengths = [x.index_select(0, p).sub_(y.index_select(0, q)).norm(dim=1) for p, q in parts]
-    return torch.cat(lengths).square_()
+    return (lengths[0] if len(lengths) == 1 else torch.cat(lengths)).square_()
 
 
-def cheapest(price: Tensor, size: int, *owners: Tensor) -> Tensor:
-    """Mark the (E,) items that are the cheapest of each of their (E,) owners, all below ``size``.
+def looked_up(table: Tensor, index: Tensor) -> Tensor:
+    """Return ``table[index]`` for an (N,) table, in half the time on a CPU."""
+    return table.index_select(0, index.flatten()).view_as(index)
 
-    Ties go in a fixed scrambled order. In their own order, a chain of them would yield one item.
+
+def cheapest(price: Tensor, size: int, owners: Tensor) -> Tensor:
+    """Return the positions of the (E,) items that are the cheapest of each of their owners.
+
+    Args:
+        owners: (E,) or (k, E), all below ``size``.
     """
 
-    def least(values: Tensor) -> list[Tensor]:
-        table = values.new_full((size,), torch.inf if values.is_floating_point() else 2**31 - 1)
+    def winners(values: Tensor, owners: Tensor) -> Tensor:
+        least = values.new_full((size,), torch.inf if values.is_floating_point() else 2**31 - 1)
         for owner in owners:
-            table.scatter_reduce_(0, owner, values, "amin")
-        return [table.index_select(0, owner) == values for owner in owners]
+            least.scatter_reduce_(0, owner, values, "amin")
+        return (values <= looked_up(least, owners).amin(0)).nonzero()[:, 0]
 
-    # Few items are anyone's cheapest, so only those go on to have their ties broken.
-    wins = least(price)
-    tied = torch.stack(wins).any(0).nonzero()[:, 0]
-    is_mutual = torch.stack(wins).all(0)[tied]
-    owners = tuple(owner[tied] for owner in owners)
-    lot = (tied * 0x9E3779B1 % 2**30 + 2**30 * ~is_mutual).int()
-    return torch.zeros_like(wins[0]).scatter_(0, tied, torch.stack(least(lot)).all(0) & is_mutual)
+    owners = torch.atleast_2d(owners)
+    chosen = winners(price, owners)
+    owners = owners[:, chosen]
+    if len(owners.unique()) == owners.numel():
+        return chosen
+    # Ties go in a fixed scrambled order. In their own order, a chain of them would yield one item.
+    return chosen[winners((chosen * 0x9E3779B1 % 2**30).int(), owners)]
 
 
 def roots_of(parent: Tensor) -> Tensor:

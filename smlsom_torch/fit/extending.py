@@ -61,7 +61,8 @@ def extended(
     cell, n_cells = renumbered(now * old.n_clusters + before)
     shared = group_sum(earlier, cell, n_cells)[cell]
     holds_most = 2 * shared > group_sum(earlier, before, old.n_clusters)[before]
-    heirs = (cheapest(-shared * holds_most, size, now) & holds_most).nonzero()[:, 0]
+    heirs = cheapest(-shared * holds_most, size, now)
+    heirs = heirs[holds_most[heirs]]
     home = now.new_full((size,), -1).scatter(0, now[heirs], node[heirs])
     target = torch.where(home >= 0, old.clusters()[home], -1)
 
@@ -73,7 +74,8 @@ def extended(
     group, n_new = renumbered(part[moving])
     cluster = group.new_zeros(n_new).scatter(0, group, now[moving])
     mass = group_sum(weights[moving], group, n_new)
-    is_founder = cheapest(-mass, size, cluster) & (home[cluster] < 0)
+    is_heaviest = torch.zeros_like(cluster).index_fill(0, cheapest(-mass, size, cluster), 1).bool()
+    is_founder = is_heaviest & (home[cluster] < 0)
     order = (~is_founder).long().argsort(stable=True)
     founders = order[: int(is_founder.sum())]
     rank, nearest = order.argsort(), group.new_zeros(n_new).scatter(0, group, node[moving])

@@ -32,8 +32,10 @@ def honouring(draft: Draft, known: Known, pin_all: bool, n_settled: int = 0) -> 
     cell, n_cells = renumbered(classes * size + cluster)
     votes = group_sum(torch.ones_like(z[:, 0]), cell, n_cells)[cell] + len(z) * is_settled
     # Each class is led by one row of its fullest cell, and each cluster goes to one leader.
-    leaders = cheapest(-votes, size, classes).nonzero()[:, 0]
-    has_home = cheapest(-votes[leaders], size, cluster[leaders]) | is_settled[leaders]
+    leaders = cheapest(-votes, size, classes)
+    has_home = is_settled[leaders].index_fill(
+        0, cheapest(-votes[leaders], size, cluster[leaders]), True
+    )
     founders, leader = leaders[~has_home], leaders[classes[leaders].argsort()][classes]
     is_founder = torch.zeros_like(is_settled).index_fill(0, founders, True)
     is_astray = is_founder[leader] | (cluster != cluster[leader])

@@ -23,12 +23,12 @@ class Dendrogram(NamedTuple):
 
     @classmethod
     def of(cls, ends: Tensor, first_sizes: Tensor) -> Dendrogram:
-        """Lay out (N − 1, 2) joins, in their order, each of a second node into a first.
+        """Lay out (2, N − 1) joins, in their order, each of a second node into a first.
 
         A node is named by its first leaf, and the first nodes hold (N − 1,) numbers of leaves.
         """
-        leaves = torch.arange(len(ends) + 1, device=ends.device)
-        first, second = ends.unbind(1)
+        first, second = ends
+        leaves = torch.arange(len(first) + 1, device=ends.device)
         parent = leaves.scatter(0, second, first)
         position = torch.zeros_like(leaves).scatter(0, second, first_sizes)
         for _ in range(len(leaves).bit_length()):

@@ -1,0 +1,36 @@
+"""Reach a number of clusters that the user states, from the level that the rows show."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from smlsom_torch.auto.links import Graph, Links
+from smlsom_torch.auto.shrink import Forest, Joins
+from smlsom_torch.core.groups import Moments
+from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.model.dendrogram import Dendrogram
+
+
+class _WardForest(Forest):
+    """Weighs a link's surprise by the volume that a join moves, as Ward's method does distance."""
+
+    def price(self, links: Links, distance: Tensor) -> Tensor:
+        volumes = self.volume[links.ends]
+        moved = volumes.prod(0) / volumes.sum(0)
+        return super().price(links._replace(weight=links.weight / moved), distance)
+
+
+def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:
+    """Join a level's clusters anew, the small ones first, or they would use up the number."""
+    node = tree.cut(level)
+    clusters = Moments.of_rows(graph.points).pooled(node, level)
+    clusters = clusters._replace(count=torch.ones_like(clusters.count))  # Each is one leaf.
+    forest = _WardForest(clusters, group_sum(graph.volumes(), node, level), graph.dimension)
+    return tree.topped(forest.grow_tree(graph.links().of(node))[0])
+
+
+def for_more(joins: Joins, level: int) -> Dendrogram:
+    """Let a level's clusters part where rows lie furthest apart, as strangers do."""
+    is_above = torch.arange(len(joins.price), 0, -1, device=joins.price.device) < level
+    return joins.sorted_by(joins.distance.masked_fill(is_above, torch.inf))[0]
