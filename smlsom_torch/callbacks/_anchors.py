@@ -2,7 +2,7 @@
 
 One centre for each cluster would make the loss weld together whatever the chosen level has joined,
 rightly or not. So rows are instead averaged with their neighbours, again and again. In a single
-cloud they all meet at its middle. Parts that few neighbours link keep a middle each.
+cloud they move toward its middle. Parts that few neighbours link keep a middle each.
 """
 
 from __future__ import annotations
@@ -20,10 +20,10 @@ from smlsom_torch.neighbours.products import keys_of, lift
 _LANDMARKS = 2048
 #: A row is averaged with those of this many nearest that are in its cluster.
 _NEIGHBOURS = 10
-#: Enough rounds of averaging to cross a cloud, and too few to cross a bottleneck.
-_ROUNDS = 32
+#: More rounds of averaging would cross the bottlenecks between classes that a cluster holds.
+_ROUNDS = 8
 #: The rows, and the columns, that are worked on at once.
-_ROWS, _COLUMNS = 512, 64
+_ROWS, _COLUMNS = 1024, 64
 
 
 def find_anchors(
@@ -64,7 +64,7 @@ def find_anchors(
 def _average(landmarks: Tensor, owners: Tensor) -> None:
     """Replace each of (L, D) unit rows by the mean of itself and its neighbours, many times."""
     k = min(1 + _NEIGHBOURS, len(landmarks))
-    parts = landmarks.split(_ROWS // 2)
+    parts = landmarks.split(_ROWS // 4)
     near = torch.cat([(part @ landmarks.T).topk(k).indices for part in parts])
     weights = (owners[near] == owners[:, None]).float()
     weights /= weights.sum(1, keepdim=True).clamp(min=1)

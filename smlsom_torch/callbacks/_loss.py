@@ -14,16 +14,12 @@ from smlsom_torch.core.numerics import group_sum, no_autocast
 
 #: Cosines are divided by this. Sharper logits stop pulling before a cluster is compact.
 _TEMPERATURE = 0.4
-#: The lead, in cosine, of a row's anchor over any other centre at which its weight reaches 0.73.
-_MARGIN = 0.02
-#: The weight of a row that lies nearer another cluster. Its label is often wrong, but not always.
-_LEAST_WEIGHT = 0.01
 #: A cluster is crowded if a batch gives it more than this many times its share, plus as many rows.
 _CROWDING = 3
 #: A row is pushed away from this many anchors, which stand for all rows.
 _RIVALS = 256
 #: A stronger pull keeps the encoder from mending what the clusters have wrong.
-_STRENGTH = 0.3
+_STRENGTH = 0.15
 
 
 class Directions(NamedTuple):
@@ -47,7 +43,7 @@ class Prototypes(NamedTuple):
         origin: (D,) the sample's mean, from which directions are taken.
         shares: (K,) each cluster's share of the sample.
         indices: (N,) ascending dataset indices, if known.
-        places: (2, N) those rows' clusters and anchors, or −1 for noise.
+        anchor_of_row: (N,) those rows' anchors, or −1 for noise.
         on_sphere: Whether rows were scaled to unit length before they were clustered.
     """
 
@@ -55,7 +51,7 @@ class Prototypes(NamedTuple):
     directions: Directions
     shares: Tensor
     indices: Tensor | None
-    places: Tensor
+    anchor_of_row: Tensor
     on_sphere: bool
 
     @classmethod
@@ -71,7 +67,7 @@ class Prototypes(NamedTuple):
             directions=Directions(centres, anchors, rivals=anchors[used[spread]]),
             shares=layout.shares.float(),
             indices=last.indices,
-            places=torch.stack([clusters, of_rows]),
+            anchor_of_row=of_rows,
             on_sphere=on_sphere,
         )
 
@@ -98,20 +94,15 @@ class Prototypes(NamedTuple):
 
     def _targets(self, x: Tensor, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the (B, D) anchors of unit rows, and the (B,) weight that each deserves."""
-        cosines = x @ self.directions.centres.T
-        nearest = cosines.argmax(1)
-        cluster = anchor = torch.full_like(nearest, UNKNOWN)
+        nearest = (x @ self.directions.centres.T).argmax(1)
+        anchor = torch.full_like(nearest, UNKNOWN)
         if indices is not None and self.indices is not None:
-            cluster = look_up(self.indices, self.places[0], indices, UNKNOWN)
-            anchor = look_up(self.indices, self.places[1], indices, UNKNOWN)
-        guessed, is_noise = cluster == UNKNOWN, cluster == -1
-        cluster, anchor = (place.where(place >= 0, nearest) for place in (cluster, anchor))
-        targets = self.directions.anchors[anchor]
-        lead = (x * targets).sum(1) - cosines.scatter(1, cluster[:, None], -1.0).amax(1)
-        weights = (lead / _MARGIN).sigmoid().clamp(min=_LEAST_WEIGHT) * ~is_noise
+            anchor = look_up(self.indices, self.anchor_of_row, indices, UNKNOWN)
+        guessed, is_noise = anchor == UNKNOWN, anchor == -1
+        targets = self.directions.anchors[anchor.where(anchor >= 0, nearest)]
 
         # Rows that choose their own target could all drift to one cluster, and be rewarded.
         load = group_sum(guessed.float(), nearest, len(self.shares))
         room = _CROWDING * (len(x) * self.shares + 1)
         relief = (room / load.clamp(min=1)).clamp(max=1)[nearest]
-        return targets, weights * relief.where(guessed, 1.0)
+        return targets, relief.where(guessed, 1.0) * ~is_noise

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from samples import ari
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
 from sklearn.metrics.pairwise import cosine_similarity
 from torch.nn.functional import normalize
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -48,11 +48,11 @@ def test_it_is_a_differentiable_zero_until_there_are_two_clusters(n_clusters, re
 
 
 def plain_anchors(x, classes):
-    """Average each direction with its ten nearest of its class, 32 times over."""
+    """Average each direction with its ten nearest of its class, 8 times over."""
     directions = normalize(x - x.mean(0)).numpy()
     cosines = directions @ directions.T
     linked = (cosines >= np.sort(cosines)[:, -11:-10]) & (classes[:, None] == classes).numpy()
-    averaged = np.linalg.matrix_power(linked / linked.sum(1, keepdims=True), 32) @ directions
+    averaged = np.linalg.matrix_power(linked / linked.sum(1, keepdims=True), 8) @ directions
     return averaged / np.linalg.norm(averaged, axis=1, keepdims=True)
 
 
@@ -64,9 +64,7 @@ def test_it_follows_its_formula(indexed, device):
     cosines, anchors = cosine_similarity(view - mean, centers), plain_anchors(x, classes)
     rivals = cosine_similarity(view - mean, anchors)
     own = rivals.diagonal() if indexed else cosines.max(1)
-    is_other = ~np.eye(3, dtype=bool)[classes if indexed else cosines.argmax(1)]
-    weights = expit((own - cosines[is_other].reshape(-1, 2).max(1)) / 0.02).clip(0.01)
-    expected = 0.3 * np.mean(weights * (logsumexp(np.c_[own, rivals] / 0.4, 1) - own / 0.4))
+    expected = 0.15 * np.mean(logsumexp(np.c_[own, rivals] / 0.4, 1) - own / 0.4)
     callback = clustered(x.to(device), INDEX[:256])
     loss = callback.loss(view.to(device), INDEX[:256] if indexed else None)
     assert loss.item() == pytest.approx(expected, rel=1e-4)
