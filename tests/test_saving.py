@@ -92,7 +92,8 @@ def test_a_file_without_rows_holds_none_and_answers_alike(kind, path, device):
     loaded = SMLSOMTorch.load(path, device=device)
     np.testing.assert_array_equal(loaded.predict_proba(x), model.predict_proba(x))
     np.testing.assert_array_equal(loaded.exemplars_, model.exemplars_)
-    assert repr(loaded.recut(2).summary()) == repr(model.recut(2).summary())
+    np.testing.assert_equal(dict(loaded.recut(2).summary()), dict(model.recut(2).summary()))
+    assert loaded.levels_ == sorted({min(level, model.n_nodes_) for level in model.levels_})
     if kind == "groups":  # Their nodes stand for the rows.
         assert loaded.partial_fit(x[:5]).n_clusters_ == 60
     else:

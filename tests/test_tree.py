@@ -26,7 +26,8 @@ def test_with_all_links_and_no_price_on_them_it_is_average_linkage(device):
     x = np.random.default_rng(0).normal(size=(60, 5)).astype(np.float32)
     a, b = torch.triu_indices(60, 60, 1).to(device)
     forest = Forest(Moments.of_rows(torch.as_tensor(x).to(device)))
-    tree, joins = forest.grow_tree(Links.between(a, b))
+    forest.shrink(Links.between(a, b))
+    tree, joins = forest.tree()
     theirs = linkage(x, "average", "sqeuclidean")
     np.testing.assert_allclose(host(joins.distance), theirs[:, 2], rtol=1e-4)
     for k in range(1, 61):

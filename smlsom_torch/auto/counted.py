@@ -27,7 +27,8 @@ def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:
     clusters = Moments.of_rows(graph.points).pooled(node, level)
     clusters = clusters._replace(count=torch.ones_like(clusters.count))  # Each is one leaf.
     forest = _WardForest(clusters, group_sum(graph.volumes(), node, level), graph.dimension)
-    return tree.topped(forest.grow_tree(graph.links().of(node))[0])
+    forest.shrink(graph.links().of(node))
+    return tree.topped(forest.tree()[0])
 
 
 def for_more(joins: Joins, level: int) -> Dendrogram:

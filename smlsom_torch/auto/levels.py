@@ -54,6 +54,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
         values = torch.ones_like(times) if values is None else values
         return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
 
+    silhouette = silhouettes(graph.points, tree, joins)
     linked, expected = tree.joined_at(rows[:, None], graph.found), tree.companion_times(k)
     n_expected = since(expected)
     intrusion = (n_expected - since(torch.maximum(expected, linked))) / n_expected.clamp(min=1)
@@ -66,7 +67,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     # Where every row is linked to all others, there is no bottleneck.
     thinness = (constants.THIN / max(graph.dimension, 2)) ** 4 * (k < n - 1)
     return Levels(
-        silhouette=silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n,
+        silhouette=silhouette - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(counts.dtype),
         collision=collision,
         label_length=1 - since(rows[1:], saved / (n * math.log(n))),
@@ -138,7 +139,8 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
     merit = torch.where(has_gap[:most], levels.gap[:most], merit)
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
     best = pad(best_of_each_step(merit.amax(0)), (1, 0), value=chosen) - 1
-    belief = (merit[:, best[1:]] / constants.DOUBT).softmax(1).sum(0).cpu()
+    belief = (merit[:, best[1:]] / constants.DOUBT).softmax(1).sum(0)
+    belief = (belief * (levels.silhouette[best[1:]] > 0)).cpu()  # Nobody means every row alone.
     collision = levels.collision[best].cpu()
     counts = (best + 1).tolist()
     # The adjusted Rand index of two partitions that nest depends on their collisions alone.

@@ -118,9 +118,8 @@ class Forest:
         found = nearest(self.nodes.mean[nodes], k, n_asking, ranks).found
         return Links.between(nodes[: len(found), None], nodes[found])
 
-    def grow_tree(self, links: Links) -> tuple[Dendrogram, Joins]:
-        """Shrink to one node. Return the tree, and its joins by price."""
-        self.shrink(links)
+    def tree(self) -> tuple[Dendrogram, Joins]:
+        """Join the nodes that no link has. Return the tree, and its joins by price."""
         while len(roots := self.roots()) > 1:
             self.shrink(self.nearest_links(roots, None, Ranks()))
         joins = Joins(*(torch.cat(parts, 1) for parts in zip(*self.joins, strict=True)))
@@ -130,4 +129,5 @@ class Forest:
 def tree_of(graph: Graph) -> tuple[Dendrogram, Joins]:
     """Start with a node for each point, and shrink along the graph's links."""
     forest = Forest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
-    return forest.grow_tree(graph.links())
+    forest.shrink(graph.links())
+    return forest.tree()

@@ -70,4 +70,6 @@ def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrog
     order = classes.argsort(stable=True)
     chained = ((classes[order].diff() == 0) & (classes[order[1:]] >= 0)).nonzero()[:, 0]
     chain = Links.between(order[chained], order[chained + 1])
-    return _SteeredForest(graph, classes, ceiling).grow_tree(graph.links().followed_by(chain))
+    forest = _SteeredForest(graph, classes, ceiling)
+    forest.shrink(graph.links().followed_by(chain))
+    return forest.tree()
