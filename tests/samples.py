@@ -1,5 +1,6 @@
 """Seeded data with known clusters, and a way to run code in a process of its own."""
 
+import multiprocessing
 import pickle
 import subprocess
 import sys
@@ -114,6 +115,14 @@ def counts(family, n=900, d=20, k=3, seed=0):
         return rng.negative_binomial(4, 4 / (4 + rates)), y
     kept = rng.random((n, d)) < (0.75 if family == "zero_inflated_poisson" else 1)
     return rng.poisson(rates) * kept, y
+
+
+def run_ranks(work, n_ranks, *arguments):
+    """Call ``work(rank, *arguments)`` in real processes, which fork from one that has imported."""
+    multiprocessing.set_forkserver_preload(
+        ["lightning", "pytest", "sklearn.metrics", "smlsom_torch", "transformers.trainer"]
+    )
+    torch.multiprocessing.start_processes(work, arguments, n_ranks, start_method="forkserver")
 
 
 def run_python(*arguments, timeout=240):

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 import torch
 import torch.distributed as dist
-from samples import COUNT_FAMILIES, ari, blobs, counts, curved, tight_groups
+from samples import COUNT_FAMILIES, ari, blobs, counts, curved, run_ranks, tight_groups
 
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.auto import constants
@@ -150,7 +150,7 @@ def traffic(n):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(work, (folder,), WORLD)
+    run_ranks(work, WORLD, folder)
     return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(WORLD)]
 
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 import torch
 import torch.distributed as dist
-from samples import ari, blobs, counts
+from samples import ari, blobs, counts, run_ranks
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 from torch.utils.data import DataLoader
 from torch.utils.serialization import config
@@ -153,7 +153,7 @@ def work(rank, folder):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shards")
-    torch.multiprocessing.spawn(work, (folder,), WORLD)
+    run_ranks(work, WORLD, folder)
     results = [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(WORLD)]
     return {name: [result[name] for result in results] for name in results[0]}
 

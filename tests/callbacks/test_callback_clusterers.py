@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch.nn.functional import normalize
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
@@ -105,13 +104,14 @@ class Allocations(TorchDispatchMode):
     """Follows the bytes of the tensors made under it, as an accelerator's allocator would."""
 
     def __init__(self):
+        super().__init__()
         self.live, self.peak = {}, 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         if func.is_view or func._schema.is_mutable:
             return result
-        for tensor in tree_leaves(result):
+        for tensor in result if isinstance(result, tuple | list) else [result]:
             if isinstance(tensor, torch.Tensor):
                 storage = tensor.untyped_storage()
                 self.live[id(storage)] = storage.nbytes()

@@ -1,7 +1,6 @@
 """Two real gloo processes on loopback. One pair serves every test here."""
 
 import copy
-import multiprocessing
 import os
 import socket
 import sys
@@ -10,6 +9,7 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
+from samples import run_ranks
 
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.callbacks import ClusterCallback
@@ -129,19 +129,7 @@ def by_rank(tmp_path_factory):
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     shared |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
-    # Both ranks fork from one server, so the frameworks are imported once.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning", "transformers.trainer"])
-    processes = [context.Process(target=run_rank, args=(rank, folder, shared)) for rank in range(2)]
-    for process in processes:
-        process.start()
-    try:
-        for process in processes:
-            process.join(240)
-            assert process.exitcode == 0
-    finally:
-        for process in processes:
-            process.kill()
+    run_ranks(run_rank, 2, folder, shared)
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
