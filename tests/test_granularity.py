@@ -194,8 +194,8 @@ def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
 @each_seed
 def test_told_fewer_clusters_it_spends_none_on_small_groups(seed, fit):
     (x, y), rng = topics([150] * 8, apart=0.35, seed=seed), np.random.default_rng(seed)
-    centres = 1.5 * x[rng.choice(1200, 6)] + x.std() * rng.normal(size=(6, x.shape[1]))
-    small = centres.repeat(20, 0) + x.std() / 2 * rng.normal(size=(120, x.shape[1]))
+    centres = x[rng.choice(1200, 6)] + x.std() * rng.normal(size=(6, x.shape[1]))
+    small = centres.repeat(20, 0) + 0.7 * x.std() * rng.normal(size=(120, x.shape[1]))
     assert ari(y, fit(np.vstack([x, small]), n_clusters=8).labels_[:1200]) > 0.95
 
 

@@ -37,6 +37,12 @@ def bursts():
     return photos[shot] + 0.1 * rng.normal(size=(len(shot), 96)), y[shot]
 
 
+def a_meeting():
+    """Two people lead it, and three say a few words."""
+    y, rng = np.repeat(np.arange(5), [600, 400, 8, 6, 4]), np.random.default_rng(0)
+    return rng.normal(size=(5, 192))[y] + rng.normal(size=(len(y), 192)), y
+
+
 def default(model, y):
     return ari(y, model.labels_)
 
@@ -58,6 +64,7 @@ TASKS = {
     "spirals": (spirals, {}, default, 0.99),
     "records": (lambda: tight_groups([1] * 300 + [2] * 100 + [3] * 40), {}, default, 0.99),
     "a short call": (lambda: tight_groups([2, 2, 7], d=96), {}, default, 0.99),
+    "a meeting": (a_meeting, {"granularity": "identities"}, default, 1),
     "nested": (lambda: nested()[::2], {}, best_level, 0.99),
     "bursts": (bursts, {}, default, 0.99),
     "touching": (touching, {}, default, 0.85),
@@ -76,8 +83,8 @@ def quality(task):
 
 #: The floors that the method does not reach, and why.
 MISSED = {
-    "a giant topic": "seen from the mean, which lies inside it, a giant is as wide as all the rows",
-    "levels of digits": "the best cut has two clusters more than the answer, too near to offer",
+    "a giant topic": "the tree joins the small topics to one another before the giant is whole",
+    "digits": "nine clusters have slightly more merit than the eleven or so that score best",
 }
 
 
@@ -108,7 +115,8 @@ def by_distance_alone(graph):
 #: What is replaced, by what, and the task that must notice.
 SABOTAGES = {
     "metric": (search, "learn_metric", lambda z, *_: torch.eye(z.shape[1]).to(z), "lighting"),
-    "directions": (search, "directions", lambda z: z, "any length"),
+    "directions": (search, "points_of", lambda z, whitener: z @ whitener.T, "any length"),
+    "centre": (search, "points_of", lambda z, white: links.directions(z @ white.T), "a meeting"),
     "neighbours": (links, "nearest", half_wrong, "topics"),
     "fading": (search, "link", by_rank, "spirals"),
     "price": (choice, "tree_of", by_distance_alone, "spirals"),

@@ -12,6 +12,8 @@ NEIGHBOURS = 30
 CLOSE = 5
 #: Added to the variances between close rows, in means of them, so that no faint one dominates.
 RIDGE = 0.3
+#: The width of the kernel that measures density, as a share of the range of squared distances.
+BANDWIDTH = 0.1
 #: How fast a link fades with its squared length, in units of its ends' spacing.
 FADING = 2.0
 #: How far that spacing is the one of all rows, and not of its ends.

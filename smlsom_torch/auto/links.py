@@ -14,6 +14,7 @@ from smlsom_torch.core.groups import looked_up
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.index import nearest
+from smlsom_torch.neighbours.products import largest_along
 
 #: The rows on which an average is estimated. More only cost time.
 PROBES = 2048
@@ -110,11 +111,29 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     return ranks.agree(whitener.to(z.dtype).to(z.device))
 
 
-def directions(z: Tensor) -> Tensor:
+def directions(z: Tensor, centre: Tensor | None = None) -> Tensor:
     """Centre rows, and scale them to unit length if the short ones could be everyone's links."""
-    z = z - z.mean(0)
     has_hubs = z.shape[1] > constants.FLAT_DIMENSIONS and len(z) > constants.NEIGHBOURS
+    z = z - (centre if has_hubs and centre is not None else z.mean(0))
     return normalize(z, out=z) if has_hubs else z
+
+
+def points_of(z: Tensor, whitener: Tensor) -> Tensor:
+    """Return the directions of (N, d) rows, in no particular order, in the whitener's metric.
+
+    A class that holds most rows holds their mean too, and from there looks as wide as all of them.
+    So they are seen from a centre to which rows add less the denser their region is.
+    """
+    z = z @ whitener.T
+    probes = z[:PROBES] - z.mean(0)
+    table = torch.cdist(probes, probes).square_()
+    near = -largest_along(-table, min(1 + constants.CLOSE, len(table)))[0][:, -1].median()
+    far = table[:64].flatten().quantile(0.9)
+    width = (far - near).clamp(min=1e-30) * constants.BANDWIDTH
+    density = table.sub_(near).div_(width).clamp_(0, 60).neg_().exp_().sum(1)
+    # As in a spatial median, a far row pulls no harder than a near one.
+    weights = 1 / (density * probes.norm(dim=1).clamp(min=near.sqrt() / 2 + 1e-30))
+    return directions(z, z.mean(0) + weights @ probes / weights.sum())
 
 
 def link(points: Tensor, ranks: Ranks) -> Graph:
