@@ -111,11 +111,15 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     return ranks.agree(whitener.to(z.dtype).to(z.device))
 
 
-def directions(z: Tensor, centre: Tensor | None = None) -> Tensor:
-    """Centre rows, and scale them to unit length if the short ones could be everyone's links."""
-    has_hubs = z.shape[1] > constants.FLAT_DIMENSIONS and len(z) > constants.NEIGHBOURS
-    z = z - (centre if has_hubs and centre is not None else z.mean(0))
-    return normalize(z, out=z) if has_hubs else z
+def _has_hubs(z: Tensor) -> bool:
+    """Tell that the short ones of (N, d) centred rows could be everyone's links."""
+    return z.shape[1] > constants.FLAT_DIMENSIONS and len(z) > constants.NEIGHBOURS
+
+
+def directions(z: Tensor) -> Tensor:
+    """Centre rows, and scale them to unit length if they would otherwise have hubs."""
+    z = z - z.mean(0)
+    return normalize(z, out=z) if _has_hubs(z) else z
 
 
 def points_of(z: Tensor, whitener: Tensor) -> Tensor:
@@ -125,15 +129,18 @@ def points_of(z: Tensor, whitener: Tensor) -> Tensor:
     So they are seen from a centre to which rows add less the denser their region is.
     """
     z = z @ whitener.T
+    if not _has_hubs(z):
+        return directions(z)
     probes = z[:PROBES] - z.mean(0)
     table = torch.cdist(probes, probes).square_()
-    near = -largest_along(-table, min(1 + constants.CLOSE, len(table)))[0][:, -1].median()
+    near = -largest_along(-table, 1 + constants.CLOSE)[0][:, -1].median()
     far = table[:64].flatten().quantile(0.9)
     width = (far - near).clamp(min=1e-30) * constants.BANDWIDTH
     density = table.sub_(near).div_(width).clamp_(0, 60).neg_().exp_().sum(1)
     # As in a spatial median, a far row pulls no harder than a near one.
     weights = 1 / (density * probes.norm(dim=1).clamp(min=near.sqrt() / 2 + 1e-30))
-    return directions(z, z.mean(0) + weights @ probes / weights.sum())
+    z -= z.mean(0) + weights @ probes / weights.sum()
+    return normalize(z, out=z)
 
 
 def link(points: Tensor, ranks: Ranks) -> Graph:
