@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -122,7 +123,16 @@ def run_ranks(work, n_ranks, *arguments):
     multiprocessing.set_forkserver_preload(
         ["lightning", "pytest", "sklearn.metrics", "smlsom_torch", "transformers.trainer"]
     )
-    torch.multiprocessing.start_processes(work, arguments, n_ranks, start_method="forkserver")
+    ranks = torch.multiprocessing.start_processes(
+        work, arguments, n_ranks, join=False, start_method="forkserver"
+    )
+    deadline = time.monotonic() + 240
+    try:
+        while not ranks.join(1):
+            assert time.monotonic() < deadline, "The ranks hang."
+    finally:
+        for process in ranks.processes:
+            process.kill()
 
 
 def run_python(*arguments, timeout=240):

@@ -93,6 +93,7 @@ def test_a_file_without_rows_holds_none_and_answers_alike(kind, path, device):
     np.testing.assert_array_equal(loaded.predict_proba(x), model.predict_proba(x))
     np.testing.assert_array_equal(loaded.exemplars_, model.exemplars_)
     np.testing.assert_equal(dict(loaded.recut(2).summary()), dict(model.recut(2).summary()))
+    assert loaded.recut(2).summary().named == model.recut(2).summary().named
     assert loaded.levels_ == sorted({min(level, model.n_nodes_) for level in model.levels_})
     if kind == "groups":  # Their nodes stand for the rows.
         assert loaded.partial_fit(x[:5]).n_clusters_ == 60

@@ -9,7 +9,7 @@ from scipy.stats import entropy
 from sklearn.metrics import silhouette_score
 from torch.nn.functional import pad
 
-from smlsom_torch.auto import levels
+from smlsom_torch.auto import history, levels
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.shrink import Forest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
@@ -64,6 +64,9 @@ def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
     }
     ours = {name: float(getattr(measured, name)[k - 1]) for name in expected}
     assert ours == pytest.approx(expected, abs=1e-4)
+    means = np.stack([x[label == cluster].mean(0) for cluster in range(k)])
+    scatter = float(history._scatter(graph.points, tree.cut(k), k))
+    assert scatter == pytest.approx(np.square(x - means[label]).sum(1).mean(), abs=1e-4)
 
 
 def test_measured_silhouettes_equal_scikit_learns(graph):

@@ -30,7 +30,7 @@ class Links(NamedTuple):
 
     @classmethod
     def between(cls, a: Tensor, b: Tensor, weight: Tensor | float = FAINT) -> Links:
-        """Link each ``a`` to its ``b``. The three are broadcast."""
+        """Link each ``a`` to its ``b``, broadcast together, by one weight or by one for each."""
         ends = torch.stack(torch.broadcast_tensors(a, b)).flatten(1)
         if isinstance(weight, Tensor):
             return cls(ends, weight.flatten())

@@ -56,10 +56,8 @@ def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
 
     place, probed = tree.position[: PROBES // 2].sort()
     height = max(128, rows_within(BLOCK, len(keys), keys.device))
-    means = torch.cat(list(map(of_probes, points[probed].split(height), place.split(height)))).mean(
-        0
-    )
-    return _interpolated(sizes, means, len(points))
+    parts = map(of_probes, points[probed].split(height), place.split(height))
+    return _interpolated(sizes, torch.cat(list(parts)).mean(0), len(points))
 
 
 def _keys_of_runs(points: Tensor, position: Tensor, start: Tensor, stop: Tensor) -> Tensor:
