@@ -84,8 +84,8 @@ class Forest:
 
     def _round(self, links: Links, limit: float) -> Links:
         """Join all nodes that are each other's cheapest link. Return the links within the limit."""
-        (_, mean, spread), (a, b) = self.nodes, links.ends
-        distance = squared_distances(mean, a, mean, b) + looked_up(spread, links.ends).sum(0)
+        _, mean, spread = self.nodes
+        distance = squared_distances(mean, links.ends) + looked_up(spread, links.ends).sum(0)
         price = self.price(links, distance)
         if limit < math.inf:
             payable = (price < limit).nonzero()[:, 0]

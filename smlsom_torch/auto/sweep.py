@@ -53,10 +53,12 @@ def _targets(graph: Graph, label: Tensor, size: int, home: Tensor, abroad: Links
     points = graph.points
     count = group_sum(torch.ones_like(home), label, size)
     mean = group_sum(points, label, size) / count.clamp(min=1)[:, None]
+    both = torch.cat([mean, points])
 
     def price(row: Tensor, cluster: Tensor, weight: Tensor) -> Tensor:
         others = (count[cluster] - (label[row] == cluster).int()).clamp(min=1)
-        distance = squared_distances(points, row, mean, cluster) * (count[cluster] / others) ** 2
+        distance = squared_distances(both, torch.stack([row + size, cluster]))
+        distance *= (count[cluster] / others) ** 2
         return (distance + 1e-30).log() + 2 / graph.dimension * (others.sqrt() / weight).log()
 
     codes = abroad.ends[0] * size + label[abroad.ends[1]]

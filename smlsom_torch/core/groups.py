@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from smlsom_torch.core.chunks import squared_lengths
-from smlsom_torch.core.numerics import blocks, group_sum
+from smlsom_torch.core.numerics import group_sum, rows_within
+
+#: The elements in a block of differences between rows.
+_DIFFERENCES = {"cpu": 2**21, "accelerator": 2**22}
 
 
 class Moments(NamedTuple):
@@ -45,16 +49,24 @@ class Moments(NamedTuple):
         return Moments(*(part[index] for part in self))
 
 
-def squared_distances(x: Tensor, i: Tensor, y: Tensor, j: Tensor) -> Tensor:
-    """Return the (E,) squared distances from each ``x[i]`` to its ``y[j]``."""
-    parts = blocks(4 * x.shape[1], i, j)
-    lengths = [x.index_select(0, p).sub_(y.index_select(0, q)).norm(dim=1) for p, q in parts]
+def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
+    """Return the (E,) squared distances between the points at (2, E) ``ends``."""
+    size = min(ends.shape[1], rows_within(_DIFFERENCES, points.shape[1], ends.device))
+    starts = torch.arange(0, 2 * size, 2, device=ends.device)
+    signs = torch.arange(1, -2, -2, dtype=points.dtype, device=ends.device).repeat(size)
+    lengths = []
+    for pairs in ends.T.flatten().split(2 * size):
+        if len(pairs) < len(signs):
+            starts, signs = starts[: len(pairs) // 2], signs[: len(pairs)]
+        # A bag gathers and subtracts in one pass, which takes less than half the time of three.
+        differences = embedding_bag(pairs, points, starts, mode="sum", per_sample_weights=signs)
+        lengths.append(differences.norm(dim=1))
     return (lengths[0] if len(lengths) == 1 else torch.cat(lengths)).square_()
 
 
 def looked_up(table: Tensor, index: Tensor) -> Tensor:
     """Return ``table[index]`` for an (N,) table, in half the time on a CPU."""
-    return table.index_select(0, index.flatten()).view_as(index)
+    return table.index_select(0, index.flatten()).view_as(index) if table.is_cpu else table[index]
 
 
 def cheapest(price: Tensor, size: int, owners: Tensor) -> Tensor:

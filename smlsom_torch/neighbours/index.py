@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.core.chunks import squared_lengths
-from smlsom_torch.core.numerics import BLOCK, blocks, group_sum, group_tiles, rows_within
+from smlsom_torch.core.numerics import BLOCK, CHUNK, group_sum, group_tiles, rows_within
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
 
@@ -117,13 +117,14 @@ class Index(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """Make a few batched products of padded tiles, for which the host never waits."""
         members, slot, owners = group_tiles(cell, len(self.cells), _TILE)
-        values, found = [], []
-        length = self.shortlists.shape[1]
-        for member, owner in blocks(length * _TILE // 2, members, owners):
-            shortlist = self.shortlists.index_select(0, owner)
-            asking = queries.index_select(0, member.flatten()).view(len(owner), _TILE, -1)
-            asked = keys.index_select(0, shortlist.flatten()).view(len(owner), length, -1)
-            best, places = largest_along((asking @ asked.mT).flatten(0, 1), k)
+        values, found, length = [], [], self.shortlists.shape[1]
+        size = min(len(owners), rows_within(CHUNK, 8 * length * keys.shape[1], keys.device))
+        listed = keys.new_empty(size * length, keys.shape[1])
+        for member, owner in zip(members.split(size), owners.split(size), strict=True):
+            shortlist = self.shortlists[owner]
+            asked = torch.index_select(keys, 0, shortlist.flatten(), out=listed[: shortlist.numel()])
+            table = queries[member] @ asked.view(len(owner), length, -1).mT
+            best, places = largest_along(table.flatten(0, 1), k)
             values.append(best)
             found.append(shortlist.gather(1, places.view(len(owner), -1)).view(-1, k))
         return torch.cat(values)[slot], torch.cat(found)[slot]
