@@ -5,6 +5,7 @@ import pytest
 import torch
 from samples import ari, host, topics
 from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import cdist
 from scipy.stats import entropy
 from sklearn.metrics import silhouette_score
 from torch.nn.functional import pad
@@ -27,11 +28,32 @@ def test_with_all_links_and_no_price_on_them_it_is_average_linkage(device):
     a, b = torch.triu_indices(60, 60, 1).to(device)
     forest = Forest(Moments.of_rows(torch.as_tensor(x).to(device)))
     forest.shrink(Links.between(a, b))
-    tree, joins = forest.tree()
+    joins = forest.finish()
+    tree, joins = joins.sorted_by(joins.price)
     theirs = linkage(x, "average", "sqeuclidean")
     np.testing.assert_allclose(host(joins.distance), theirs[:, 2], rtol=1e-4)
     for k in range(1, 61):
         assert ari(tree.cut(k), fcluster(theirs, k, "maxclust")) == 1
+
+
+def test_each_join_costs_what_its_rows_and_links_say(graph):
+    forest = Forest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
+    forest.shrink(graph.links())
+    joins, x = forest.finish(), host(graph.points)
+    weights = np.zeros((len(x), len(x)))
+    np.put_along_axis(weights, host(graph.found), host(graph.weights), 1)
+    weights += weights.T
+    volumes, distances = np.sqrt(weights.sum(1)), cdist(x, x, "sqeuclidean")
+    members, costs = [[row] for row in range(len(x))], np.full((len(x), 3), -np.inf)
+    for (a, b), found in zip(host(joins.ends).T, host(joins.costs).T, strict=True):
+        across, fewer = np.ix_(members[a], members[b]), min(len(members[a]), len(members[b]))
+        volume = volumes[members[a]].sum() * volumes[members[b]].sum()
+        surprise = 2 / graph.dimension * np.log(volume / weights[across].sum())
+        distance = distances[across].mean()
+        price, height = np.log(distance) + surprise * np.array([1, 1 - fewer**-0.5])
+        costs[a] = np.max([costs[a], costs[b], [price, height, distance]], 0)
+        members[a] += members[b]
+        np.testing.assert_allclose(found, costs[a], atol=1e-4)
 
 
 def test_two_leaves_are_joined_at_the_first_cut_that_unites_them(graph):
@@ -72,7 +94,7 @@ def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
 def test_measured_silhouettes_equal_scikit_learns(graph):
     (tree, joins), n = tree_of(graph), len(graph.points)
     ours = host(silhouettes(graph.points, tree, joins))
-    measured = set(best_of_each_step(pad(joins.price.diff().flip(0), (1, 1))).tolist()) - {1, n}
+    measured = set(best_of_each_step(pad(joins.height.diff().flip(0), (1, 1))).tolist()) - {1, n}
     assert len(measured) > 20
     for k in measured:
         theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")

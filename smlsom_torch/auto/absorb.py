@@ -31,7 +31,7 @@ _EXHAUSTIVE = 2**16
 
 def threshold_of(points: Tensor, node: Tensor, nodes: Moments) -> float:
     """Return the distance that best tells a row's own (N,) node from the nearest other."""
-    points, node = points[:PROBES], node[:PROBES]
+    points, node = points[: 2 * PROBES], node[: 2 * PROBES]
     count, mean, spread = nodes.at(node)
     own = ((squared_lengths(points - mean) + spread) * count / (count - 1))[count > 1.5]
     close = best_keys(lift(points), keys_of(nodes.mean, nodes.spread), 2)[1]

@@ -65,7 +65,7 @@ def steered(
     level = steering.agreeing_level(tree, merit, steering.trusted(tree.cut(level), classes))
     classes = steering.trusted(tree.cut(level), classes)
     if choice.deciding is choice.measured:  # A tree above bursts has no one price to grow up to.
-        ceiling = float(choice.joins.price[max(0, n - level - 1)])
+        ceiling = float(choice.joins.price.sort().values[max(0, n - level - 1)])
         tree, joins = steering.steered_tree(graph, classes, ceiling)
         level = 1 + int((joins.price > ceiling).sum())
     level = min(max(level, settings.least), settings.most, n)

@@ -7,7 +7,7 @@ DIMENSIONS = 128
 #: Up to this many columns a row's length is its place. In more, it tells only how typical it is.
 FLAT_DIMENSIONS = 10
 #: A row's links, which must reach past its own paraphrases yet stay mostly inside its class.
-NEIGHBOURS = 30
+NEIGHBOURS = 24
 #: The nearest of them, which are taken to be of the row's own kind.
 CLOSE = 5
 #: Added to the variances between close rows, in means of them, so that no faint one dominates.
@@ -29,10 +29,10 @@ CHANCE = 0.3
 THIN, SHARPEST = 3.0, 3.0
 #: What a level is charged for collision. Intrusion and the length of a label cost 1 each.
 COLLISION = 1.25
-#: The charge for labels if topics are asked for.
-TOPIC_LABEL_LENGTH = 1.75
+#: The charge for both collision and labels if topics are asked for, which are neither few nor many.
+TOPIC_CHARGE = 2.0
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
-DOUBT = 0.2
+DOUBT = 0.1
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.
 TIGHT = 0.5
 #: A finer level wins if it has this share of the intrusion, and this share of the best clarity.

@@ -28,7 +28,8 @@ def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:
     clusters = clusters._replace(count=torch.ones_like(clusters.count))  # Each is one leaf.
     forest = _WardForest(clusters, group_sum(graph.volumes(), node, level), graph.dimension)
     forest.shrink(graph.links().of(node))
-    return tree.topped(forest.tree()[0])
+    joins = forest.finish()
+    return tree.topped(joins.sorted_by(joins.price)[0])
 
 
 def for_more(joins: Joins, level: int) -> Dendrogram:

@@ -87,13 +87,13 @@ def _bottleneck(severed: Tensor) -> Tensor:
 
 def merits(levels: Levels, granularity: str) -> Tensor:
     """Rate each level by how likely it is to be the one that is meant."""
-    merit = _clarity(levels) - constants.COLLISION * levels.collision
     if granularity == "topics":
-        merit -= constants.TOPIC_LABEL_LENGTH * levels.label_length
+        charge = constants.TOPIC_CHARGE * (levels.collision + levels.label_length)
     else:
-        merit -= levels.intrusion
+        charge = constants.COLLISION * levels.collision + levels.intrusion
     if granularity == "auto":
-        merit -= levels.label_length
+        charge += levels.label_length
+    merit = _clarity(levels) - charge
     return pad(merit[1:], (1, 0), value=-torch.inf)
 
 

@@ -17,7 +17,7 @@ from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.neighbours.products import largest_along
 
 #: The rows on which an average is estimated. More only cost time.
-PROBES = 2048
+PROBES = 1024
 #: The weight of a link that no row has made.
 FAINT = 1e-8
 

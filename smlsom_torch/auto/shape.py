@@ -36,7 +36,7 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
         )
 
     # Sorted by cluster, a run of rows holds mostly pairs that count.
-    order = cluster[: 4 * PROBES].argsort(stable=True)
+    order = cluster[: 8 * PROBES].argsort(stable=True)
     length = min(len(order), 256)
     runs = order.unfold(0, length, length)
     parts = [power_sums(*part) for part in blocks(2 * length**2, runs)]

@@ -7,6 +7,10 @@ The price of joining nodes of volumes u and v, whose links weigh w, is
 Times d / 2, both terms are nats: to code a row from the other node, and to code the link. With a
 high intrinsic dimension d this is average linkage. With a low one, it follows the links. A row's
 volume is the root of the weight of all its links, so that a hub's links count for less.
+
+The links of a lone row are as strong for a stranger as for a twin, so they tell whom it should
+join, but not when. A join's height in the tree therefore counts the second term by 1 − 1 / √m,
+where the smaller node has m rows.
 """
 
 from __future__ import annotations
@@ -30,13 +34,13 @@ class Joins(NamedTuple):
 
     Attributes:
         ends, counts: (2, J) the nodes, and their numbers of leaves.
-        heights: (2, J) the price, and the mean squared distance between the nodes' rows. Neither
-            is lower than that of a join which it builds on.
+        costs: (3, J) the price, the height, and the mean squared distance between the nodes' rows.
+            None is lower than that of a join which it builds on.
     """
 
     ends: Tensor
     counts: Tensor
-    heights: Tensor
+    costs: Tensor
 
     def sorted_by(self, key: Tensor) -> tuple[Dendrogram, Joins]:
         """Return the tree in which the joins come in the order of a (J,) key, and them in it."""
@@ -46,11 +50,15 @@ class Joins(NamedTuple):
 
     @property
     def price(self) -> Tensor:
-        return self.heights[0]
+        return self.costs[0]
+
+    @property
+    def height(self) -> Tensor:
+        return self.costs[1]
 
     @property
     def distance(self) -> Tensor:
-        return self.heights[1]
+        return self.costs[2]
 
 
 class Forest:
@@ -69,7 +77,7 @@ class Forest:
             dimension,
         )
         self.parent = torch.arange(len(leaves.count), device=leaves.count.device)
-        self.heights = leaves.count.new_full((2, len(leaves.count)), -torch.inf)
+        self.costs = leaves.count.new_full((3, len(leaves.count)), -torch.inf)
         self.joins: list[Joins] = []
 
     def roots(self) -> Tensor:
@@ -86,6 +94,7 @@ class Forest:
         """Join all nodes that are each other's cheapest link. Return the links within the limit."""
         _, mean, spread = self.nodes
         distance = squared_distances(mean, links.ends) + looked_up(spread, links.ends).sum(0)
+        distance.clamp_(min=1e-30)
         price = self.price(links, distance)
         if limit < math.inf:
             payable = (price < limit).nonzero()[:, 0]
@@ -97,20 +106,21 @@ class Forest:
     def price(self, links: Links, distance: Tensor) -> Tensor:
         """Price joining along each link, given the (E,) mean squared distances across them."""
         surprise = (looked_up(self.volume, links.ends).prod(0) / links.weight).log_()
-        return (distance + 1e-30).log_().add_(surprise, alpha=2 / self.dimension)
+        return distance.log().add_(surprise, alpha=2 / self.dimension)
 
     def join(self, ends: Tensor, price: Tensor, distance: Tensor) -> None:
         """Join (2, J) nodes, at their (J,) prices and mean squared distances."""
         (count, mean, spread), (first, second) = self.nodes, ends
         counts, means, spreads = self.nodes.at(ends)
-        heights = torch.maximum(torch.stack([price, distance]), self.heights[:, ends].amax(1))
-        self.joins.append(Joins(ends, counts, heights))
+        height = torch.lerp(price, distance.log(), counts.amin(0).rsqrt())
+        costs = torch.maximum(torch.stack([price, height, distance]), self.costs[:, ends].amax(1))
+        self.joins.append(Joins(ends, counts, costs))
         count[first] = total = counts.sum(0)
         shares = counts / total
         mean[first] = torch.lerp(means[0], means[1], shares[1, :, None])
         spread[first] = (shares.square() * spreads).sum(0).addcmul_(shares.prod(0), distance)
         self.volume.index_add_(0, first, self.volume[second])
-        self.heights[:, first], self.parent[second] = heights, first
+        self.costs[:, first], self.parent[second] = costs, first
 
     def nearest_links(self, nodes: Tensor, n_asking: int | None, ranks: Ranks) -> Links:
         """Link the first ``n_asking`` of some nodes, faintly, to the nearest among them all."""
@@ -118,16 +128,16 @@ class Forest:
         found = nearest(self.nodes.mean[nodes], k, n_asking, ranks).found
         return Links.between(nodes[: len(found), None], nodes[found])
 
-    def tree(self) -> tuple[Dendrogram, Joins]:
-        """Join the nodes that no link has. Return the tree, and its joins by price."""
+    def finish(self) -> Joins:
+        """Join the nodes that no link has, and return all joins in the order of their rounds."""
         while len(roots := self.roots()) > 1:
             self.shrink(self.nearest_links(roots, None, Ranks()))
-        joins = Joins(*(torch.cat(parts, 1) for parts in zip(*self.joins, strict=True)))
-        return joins.sorted_by(joins.price)
+        return Joins(*(torch.cat(parts, 1) for parts in zip(*self.joins, strict=True)))
 
 
 def tree_of(graph: Graph) -> tuple[Dendrogram, Joins]:
     """Start with a node for each point, and shrink along the graph's links."""
     forest = Forest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
     forest.shrink(graph.links())
-    return forest.tree()
+    joins = forest.finish()
+    return joins.sorted_by(joins.height)

@@ -33,9 +33,9 @@ def best_of_each_step(merit: Tensor) -> Tensor:
 def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
     """Return the (N,) mean silhouettes of the first points, for 1 to N clusters.
 
-    They are measured where the price takes its largest leaps, and interpolated between.
+    They are measured where the height takes its largest leaps, and interpolated between.
     """
-    sizes = best_of_each_step(pad(joins.price.diff().flip(0), (1, 1)))[1:]
+    sizes = best_of_each_step(pad(joins.height.diff().flip(0), (1, 1)))[1:]
     # The nodes from the top down, so that the first 2 (K − 1) reach the level of K clusters.
     start = tree.position[joins.ends.T.flip(0).flatten()]
     count, n_nodes = joins.counts.T.flip(0).flatten(), 2 * (sizes - 1)
@@ -54,7 +54,7 @@ def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
         own = own * size / (size - 1)
         return ((rival - own) / torch.maximum(own, rival)).nan_to_num_() * (size > 1)
 
-    place, probed = tree.position[: PROBES // 2].sort()
+    place, probed = tree.position[:PROBES].sort()
     height = max(128, rows_within(BLOCK, len(keys), keys.device))
     parts = map(of_probes, points[probed].split(height), place.split(height))
     return _interpolated(sizes, torch.cat(list(parts)).mean(0), len(points))

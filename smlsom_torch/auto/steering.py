@@ -21,7 +21,7 @@ def agreeing_level(tree: Dendrogram, merit: Tensor, classes: Tensor) -> int:
     Args:
         merit, classes: (N,) the merit of each level, and the known class of each leaf or −1.
     """
-    known, size = (classes >= 0).nonzero()[: PROBES // 2, 0], len(classes)
+    known, size = (classes >= 0).nonzero()[:PROBES, 0], len(classes)
     a, b = known[torch.triu_indices(len(known), len(known), 1).to(known.device)]
     is_same = (classes[a] == classes[b]).float()
     pairs = group_sum(torch.stack([is_same, 1 - is_same], 1), tree.joined_at(a, b), size)
@@ -72,4 +72,5 @@ def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrog
     chain = Links.between(order[chained], order[chained + 1])
     forest = _SteeredForest(graph, classes, ceiling)
     forest.shrink(graph.links().followed_by(chain))
-    return forest.tree()
+    joins = forest.finish()
+    return joins.sorted_by(joins.price)

@@ -185,9 +185,8 @@ class ClusterCallback:
         """Return a term to add to the training loss, which draws each row to its cluster.
 
         Pass embeddings of augmented inputs. Each is drawn to the middle of the part of a cluster
-        that its row lay in, and away from other parts and clusters, which are held fixed. Rows
-        that clearly belong to their cluster weigh most, and noise weighs nothing. It reads
-        nothing back from the device, and the ranks exchange nothing.
+        that its row lay in, and away from other parts and clusters, which are held fixed. Noise
+        weighs nothing. It reads nothing back from the device, and the ranks exchange nothing.
 
         Args:
             embeddings: (B, D) from the layer that was collected, with their graph.

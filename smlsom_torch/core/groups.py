@@ -55,7 +55,7 @@ def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
     starts = torch.arange(0, 2 * size, 2, device=ends.device)
     signs = torch.arange(1, -2, -2, dtype=points.dtype, device=ends.device).repeat(size)
     lengths = []
-    for pairs in ends.T.flatten().split(2 * size):
+    for pairs in torch.stack(ends.unbind(), 1).flatten().split(2 * size):
         if len(pairs) < len(signs):
             starts, signs = starts[: len(pairs) // 2], signs[: len(pairs)]
         # A bag gathers and subtracts in one pass, which takes less than half the time of three.

@@ -137,8 +137,8 @@ def _without_outliers(draft: Draft, n_rows: float) -> Draft:
     if not is_lone.any():
         return draft
     means = draft.family.get_buffer("mean") @ draft.family.get_buffer("whitener").T
-    lone, others = (means[uploaded(np.flatnonzero(mask), means)] for mask in (is_lone, ~is_lone))
-    closeness = best_keys(lift(lone), keys_of(others), 1)[0][:, 0]
+    lone = means[uploaded(np.flatnonzero(is_lone), means)]
+    closeness = best_keys(lift(lone), keys_of(means), 2)[0][:, 1]  # The closest is the node itself.
     keep = ~is_lone
     keep[is_lone] = to_host(squared_lengths(lone) - 2 * closeness) < 4 * means.shape[1]
     return draft if keep.all() else draft.keeping(keep)

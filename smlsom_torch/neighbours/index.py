@@ -122,7 +122,9 @@ class Index(NamedTuple):
         listed = keys.new_empty(size * length, keys.shape[1])
         for member, owner in zip(members.split(size), owners.split(size), strict=True):
             shortlist = self.shortlists[owner]
-            asked = torch.index_select(keys, 0, shortlist.flatten(), out=listed[: shortlist.numel()])
+            asked = torch.index_select(
+                keys, 0, shortlist.flatten(), out=listed[: shortlist.numel()]
+            )
             table = queries[member] @ asked.view(len(owner), length, -1).mT
             best, places = largest_along(table.flatten(0, 1), k)
             values.append(best)

@@ -105,7 +105,7 @@ class Allocations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.live, self.peak = {}, 0
+        self.sizes, self.live, self.peak = {}, 0, 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
@@ -113,11 +113,18 @@ class Allocations(TorchDispatchMode):
             return result
         for tensor in result if isinstance(result, tuple | list) else [result]:
             if isinstance(tensor, torch.Tensor):
-                storage = tensor.untyped_storage()
-                self.live[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self.live.pop, id(storage), None)
-        self.peak = max(self.peak, sum(self.live.values()))
+                self._note(tensor.untyped_storage())
+        self.peak = max(self.peak, self.live)
         return result
+
+    def _note(self, storage):
+        if id(storage) not in self.sizes:
+            self.sizes[id(storage)] = storage.nbytes()
+            self.live += storage.nbytes()
+            weakref.finalize(storage, self._free, id(storage))
+
+    def _free(self, key):
+        self.live -= self.sizes.pop(key)
 
 
 @pytest.mark.parametrize("indexed", [True, False])
