@@ -30,14 +30,18 @@ class Levels(NamedTuple):
             each group of rows gains by having been chosen as near.
         intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
             that lie outside.
+        is_pure: Whether that is far less than among pieces of one cloud, where it goes with their
+            surface over their volume.
         collision: The chance that two rows share a cluster.
         label_length: The entropy of the labels, as a share of log N.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
-        gap: The log ratio of the shortest join that is left to the longest that is made.
+        gap: The log ratio of the shortest join that is left to the longest that is made. Large
+            pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
     """
 
     silhouette: Tensor
     intrusion: Tensor
+    is_pure: Tensor
     collision: Tensor
     label_length: Tensor
     sharpness: Tensor
@@ -58,6 +62,8 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     linked, expected = tree.joined_at(rows[:, None], graph.found), tree.companion_times(k)
     n_expected = since(expected)
     intrusion = (n_expected - since(torch.maximum(expected, linked))) / n_expected.clamp(min=1)
+    reach = (constants.NEIGHBOURS * (rows + 1) / n).clamp(max=1)
+    is_pure = intrusion < constants.DISTINCT * reach ** (1 / graph.dimension)
     collision = since(rows[1:], 2 * counts.prod(0) / n**2) + 1 / n
     saved = (counts * (counts.sum(0) / counts).log()).sum(0)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
@@ -69,10 +75,11 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     return Levels(
         silhouette=silhouette - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(counts.dtype),
+        is_pure=is_pure,
         collision=collision,
         label_length=1 - since(rows[1:], saved / (n * math.log(n))),
         sharpness=_bottleneck(severed) * (1 - collision) * thinness,
-        gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)),
+        gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)).where(is_pure, 0),
     )
 
 
@@ -155,11 +162,9 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
 def are_distinct(levels: Levels, n_clusters: int, dimension: float) -> bool:
     """Tell that clusters lie further apart than pieces of one cloud would.
 
-    The intrusion of such a piece goes with its surface over its volume, its silhouette is about
-    1 / d, and only large pieces leave a gap.
+    The silhouette of such a piece is about 1 / d, and only large pieces leave a gap.
     """
-    at, reach = n_clusters - 1, constants.NEIGHBOURS * n_clusters / len(levels.collision)
-    is_pure = levels.intrusion[at] < constants.DISTINCT * min(1.0, reach) ** (1 / dimension)
+    at, are_small = n_clusters - 1, constants.NEIGHBOURS * n_clusters > len(levels.collision)
     is_compact = levels.silhouette[at] > 2 / dimension
-    has_gap = (levels.gap[at] > constants.GAP) & (reach > 1)
-    return bool((is_pure & is_compact) | has_gap | (levels.sharpness[at] > 0))
+    has_gap = (levels.gap[at] > constants.GAP) & are_small
+    return bool((levels.is_pure[at] & is_compact) | has_gap | (levels.sharpness[at] > 0))
