@@ -96,7 +96,7 @@ def topics(sizes, d=96, apart=0.35, themed=0.25, seed=0):
 
 
 def spirals(arms=3, each=250, seed=0):
-    """Thin arms that run side by side, closer than a row's thirtieth neighbour along its own."""
+    """Thin arms that run side by side, closer than a row's last neighbour along its own."""
     rng = np.random.default_rng(seed)
     y, radius = np.repeat(np.arange(arms), each), np.tile(np.linspace(1, 36, each) ** 0.5, arms)
     angle = 2 * radius + 2 * np.pi * y / arms

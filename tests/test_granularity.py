@@ -107,6 +107,13 @@ def test_thin_shapes(shape, fit):
 
 
 @each_seed
+def test_a_shell_around_a_core_is_not_cut_into_tiles(seed, fit):
+    x, y = np.random.default_rng(seed).normal(size=(800, 3)), np.arange(800) % 2
+    x[y == 1] *= 10 / np.linalg.norm(x[y == 1], axis=1, keepdims=True)
+    assert ari(y, fit(x).labels_) == 1
+
+
+@each_seed
 def test_a_few_junk_rows_join_no_clusters(seed, fit):
     x, y = blobs((100,) * 6, d=64, gap=10, seed=seed)
     junk = 4 * np.random.default_rng(seed).normal(size=(5, 64))

@@ -192,6 +192,16 @@ def test_a_topic_that_trickles_in_gets_an_id_of_its_own(fit):
     assert np.mean(ids == np.median(ids)) > 0.9
 
 
+def test_a_new_topic_takes_no_rows_from_the_fringes_of_settled_ones(fit):
+    x, y = topics([250] * 8 + [150], apart=0.25)
+    settled, later = np.split(x[y < 8], [1800])
+    model = fit(settled)
+    first = ids_of(model, settled)
+    model.partial_fit(np.r_[later, x[y == 8]])
+    np.testing.assert_array_equal(ids_of(model, settled), first)
+    assert np.mean(ids_of(model, x[y == 8]) > first.max()) > 0.9
+
+
 def count_searches(monkeypatch):
     searches, search = [], pipeline.search
     monkeypatch.setattr(pipeline, "search", lambda *given: searches.append(1) or search(*given))

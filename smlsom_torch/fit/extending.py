@@ -36,7 +36,8 @@ def extended(
 ) -> Draft:
     """Add nodes to the ``old`` map for the clusters of a ``fresh`` fit that recent rows make up.
 
-    Such a cluster continues an old one if it holds most of that one's earlier rows.
+    Such a cluster continues an old one if it holds most of that one's earlier rows. Only recent
+    rows go into the new nodes, which would otherwise draw in the fringes of settled clusters.
 
     Args:
         node: (N,) the rows' nodes in the old map.
@@ -67,7 +68,7 @@ def extended(
     target = torch.where(home >= 0, old.clusters()[home], -1)
 
     is_astray = (before != target[now]) | is_dropped[node]
-    moving = ranks.agree((is_young[now] & is_astray & (weights > 0)).long()).bool()
+    moving = ranks.agree((is_young[now] & is_astray & (weights * recent > 0)).long()).bool()
     if not moving.any():
         return old
     # Each node of the fresh map gives one new node, of its rows that have to move.
