@@ -8,6 +8,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import pdist, squareform
 
+from smlsom_torch.core import groups
 from smlsom_torch.core.numerics import group_outer
 from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.model.tree import average_linkage, components, cut_tree, prune_tree
@@ -83,6 +84,15 @@ def test_an_index_answers_alike_by_cells_and_by_an_accelerators_tiles():
     index = Index.of(x, 300)
     asked = lift(x), keys_of(x), best_keys(lift(x), keys_of(index.cells))[1][:, 0], 5
     torch.testing.assert_close(index._by_cell(*asked), index._by_tile(*asked))
+
+
+@pytest.mark.parametrize("n_pairs", [0, 1, 4, 11])
+def test_distances_between_pairs_are_exact_far_from_the_origin(n_pairs, device, monkeypatch):
+    monkeypatch.setattr(groups, "_DIFFERENCES", {"cpu": 12, "accelerator": 12})
+    rng = np.random.default_rng(0)
+    x, ends = 1e4 + rng.normal(size=(9, 3)).astype(np.float32), rng.integers(9, size=(2, n_pairs))
+    found = groups.squared_distances(*(torch.as_tensor(each).to(device) for each in (x, ends)))
+    np.testing.assert_allclose(found.cpu(), np.square(x[ends[0]] - x[ends[1]]).sum(1), rtol=1e-5)
 
 
 def test_components_equal_scipys():

@@ -51,6 +51,8 @@ class Moments(NamedTuple):
 
 def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
     """Return the (E,) squared distances between the points at (2, E) ``ends``."""
+    if not ends.numel():
+        return points.new_empty(0)
     size = min(ends.shape[1], rows_within(_DIFFERENCES, points.shape[1], ends.device))
     starts = torch.arange(0, 2 * size, 2, device=ends.device)
     signs = torch.arange(1, -2, -2, dtype=points.dtype, device=ends.device).repeat(size)
