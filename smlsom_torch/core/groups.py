@@ -12,7 +12,7 @@ from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.numerics import group_sum, rows_within
 
 #: The elements in a block of differences between rows.
-_DIFFERENCES = {"cpu": 2**21, "accelerator": 2**22}
+_DIFFERENCES = {"cpu": 2**20, "accelerator": 2**22}
 
 
 class Moments(NamedTuple):
@@ -51,19 +51,20 @@ class Moments(NamedTuple):
 
 def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
     """Return the (E,) squared distances between the points at (2, E) ``ends``."""
-    if not ends.numel():
-        return points.new_empty(0)
-    size = min(ends.shape[1], rows_within(_DIFFERENCES, points.shape[1], ends.device))
+    lengths = points.new_empty(ends.shape[1])
+    if not (size := min(len(lengths), rows_within(_DIFFERENCES, points.shape[1], ends.device))):
+        return lengths
+    # A bag gathers and subtracts in one pass, which takes less than half the time of three.
+    pairs = torch.stack(ends.unbind(), 1).flatten()
     starts = torch.arange(0, 2 * size, 2, device=ends.device)
     signs = torch.arange(1, -2, -2, dtype=points.dtype, device=ends.device).repeat(size)
-    lengths = []
-    for pairs in torch.stack(ends.unbind(), 1).flatten().split(2 * size):
-        if len(pairs) < len(signs):
-            starts, signs = starts[: len(pairs) // 2], signs[: len(pairs)]
-        # A bag gathers and subtracts in one pass, which takes less than half the time of three.
-        differences = embedding_bag(pairs, points, starts, mode="sum", per_sample_weights=signs)
-        lengths.append(differences.norm(dim=1))
-    return (lengths[0] if len(lengths) == 1 else torch.cat(lengths)).square_()
+    for bags, out in zip(pairs.split(2 * size), lengths.split(size), strict=True):
+        if len(out) < size:
+            starts, signs = starts[: len(out)], signs[: len(bags)]
+        differences = embedding_bag(bags, points, starts, mode="sum", per_sample_weights=signs)
+        torch.linalg.vector_norm(differences, dim=1, out=out)
+        del differences  # So that the next block takes its place.
+    return lengths.square_()
 
 
 def looked_up(table: Tensor, index: Tensor) -> Tensor:
