@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
-from samples import ari, blobs, host, ids_of, nested, reopened, tight_groups
+from samples import ari, blobs, host, ids_of, nested, reopened, tight_groups, topics
 from scipy.sparse import csr_matrix
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
@@ -136,6 +136,22 @@ def test_wrong_labels_are_obeyed_and_spoil_no_other_row(seed, fit):
     model = fit(x, known=known)
     assert_honoured(model, x, known)
     assert ari(y[6:], model.labels_[6:]) == 1
+
+
+def test_a_stray_does_not_bring_a_topic_that_nobody_named_into_its_class(fit):
+    x, y = topics([150] * 6)
+    known = np.where(y < 3, few(y, 120), -1)
+    known[np.argmax(y == 5)] = 0
+    model = fit(x, known=known)
+    assert_honoured(model, x, known)
+    assert ari(y, model.labels_) > 0.95
+
+
+def test_one_label_brings_a_cloud_that_lies_apart_into_its_class(fit):
+    x, y = blobs((100,) * 3, d=16, gap=30)
+    known = np.where(y < 2, few(y), -1)
+    known[np.argmax(y == 2)] = 0
+    assert ari(y % 2, fit(x, known=known).labels_) == 1
 
 
 def test_a_label_for_one_person_does_no_harm_among_bursts(fit):

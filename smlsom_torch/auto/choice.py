@@ -62,8 +62,8 @@ def steered(
     merit = levels.merits(choice.measured, settings.granularity)
     merit[: len(choice.deciding.collision)] = levels.merits(choice.deciding, settings.granularity)
     merit[level - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
-    level = steering.agreeing_level(tree, merit, steering.trusted(tree.cut(level), classes))
-    classes = steering.trusted(tree.cut(level), classes)
+    level = steering.agreeing_level(tree, merit, steering.trusted(graph, tree.cut(level), classes))
+    classes = steering.trusted(graph, tree.cut(level), classes)
     if choice.deciding is choice.measured:  # A tree above bursts has no one price to grow up to.
         ceiling = float(choice.joins.price.sort().values[max(0, n - level - 1)])
         tree, joins = steering.steered_tree(graph, classes, ceiling)

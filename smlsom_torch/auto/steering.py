@@ -33,19 +33,26 @@ def agreeing_level(tree: Dendrogram, merit: Tensor, classes: Tensor) -> int:
     return 1 + int((merit + evidence * agreement).argmax())
 
 
-def trusted(cluster: Tensor, classes: Tensor) -> Tensor:
+def trusted(graph: Graph, cluster: Tensor, classes: Tensor) -> Tensor:
     """Forget the class of rows that are few in their (N,) cluster, and few of their class too.
 
-    Those are likely to be mistakes, which would take their neighbours along.
+    Those are mistakes or strays, which would take their whole cluster along. A cluster may be of
+    a class that nobody has named. So if it touches others, its known rows are also few when a named
+    class of that size would have far more.
     """
     known, size = (classes >= 0).nonzero()[:, 0], len(classes)
-    cell, n_cells = renumbered(cluster[known] * size + classes[known])
+    own, named = cluster[known], classes[known]
+    cell, n_cells = renumbered(own * size + named)
     count = group_sum(torch.ones_like(cell).float(), cell, n_cells)[cell]
-    is_few = torch.ones_like(known, dtype=torch.bool)
-    for group in (cluster[known], classes[known]):
-        most = count.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, count, "amax")
-        is_few &= 2 * count <= most[group]
-    return classes.index_fill(0, known[is_few], -1)
+    in_cluster, in_class = (
+        count.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, count, "amax")[group]
+        for group in (own, named)
+    )
+    n_rows, is_home = group_sum(torch.ones_like(cluster), cluster, size)[own], count == in_class
+    expected = n_rows * is_home.sum() / (is_home * n_rows / count).sum()
+    touches = group_sum((cluster[graph.found] != cluster[:, None]).sum(1), cluster, size)[own] > 0
+    usual = torch.minimum(in_class, torch.maximum(in_cluster, expected * touches))
+    return classes.index_fill(0, known[2 * count <= usual], -1)
 
 
 class _SteeredForest(Forest):
