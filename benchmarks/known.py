@@ -14,7 +14,8 @@ from benchmarks.common import parser, table, timed
 from benchmarks.sets import FIVE, identities, labelled
 from smlsom_torch import SMLSOMTorch
 
-COUNTS = (10, 100, 1000)
+#: How many rows are known, and whether they come from all classes or from every second one.
+DRAWS = {"10": (10, 1), "100": (100, 1), "1000": (1000, 1), "100, of half the classes": (100, 2)}
 
 
 def seeded_kmeans(x: np.ndarray, known: np.ndarray, n_classes: int, seed: int) -> np.ndarray:
@@ -32,15 +33,17 @@ def spreading(x: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def gains(name: str, folder: Path | None, device: str, n_draws: int) -> np.ndarray:
-    """Return, for each count, four ARIs on the unknown rows and the time over a plain fit's."""
+    """Return, for each of ``DRAWS``, four ARIs on the unknown rows and the time over a plain fit's."""
     x, y = labelled(name, folder)
     classes, y = np.unique(y, return_inverse=True)
-    lines = np.zeros((n_draws, len(COUNTS), 5))
+    lines = np.zeros((n_draws, len(DRAWS), 5))
     for seed in range(n_draws):
         plain, plain_seconds = timed(SMLSOMTorch(device=device, random_state=seed).fit_predict, x)
-        place = np.random.default_rng(seed).permutation(len(x))
-        for line, count in zip(lines[seed], COUNTS, strict=True):
-            known, model = np.where(place < count, y, -1), SMLSOMTorch(device=device)
+        order = np.random.default_rng(seed).permutation(len(x)).argsort()
+        for line, (count, step) in zip(lines[seed], DRAWS.values(), strict=True):
+            known, model = np.full(len(y), -1), SMLSOMTorch(device=device)
+            shown = order[y[order] % step == 0][:count]
+            known[shown] = y[shown]
             ours, seconds = timed(model.set_params(random_state=seed).fit_predict, x, known=known)
             found = plain, ours, spreading(x, known), seeded_kmeans(x, known, len(classes), seed)
             line[:4] = [ari(y[known < 0], labels[known < 0]) for labels in found]
@@ -80,7 +83,7 @@ def main() -> None:
         (
             [name, count, *line]
             for name, lines in results.items()
-            for count, line in zip(COUNTS, lines, strict=True)
+            for count, line in zip(DRAWS, lines, strict=True)
         ),
     )
     corrections(args.device)

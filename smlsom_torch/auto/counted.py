@@ -13,12 +13,12 @@ from smlsom_torch.model.dendrogram import Dendrogram
 
 
 class _WardForest(Forest):
-    """Weighs a link's surprise by the volume that a join moves, as Ward's method does distance."""
+    """Charges a join for the volume that it moves, as Ward's method does."""
 
     def price(self, links: Links, distance: Tensor) -> Tensor:
         volumes = self.volume[links.ends]
         moved = volumes.prod(0) / volumes.sum(0)
-        return super().price(links._replace(weight=links.weight / moved), distance)
+        return super().price(links._replace(weight=links.weight / moved**2), distance)
 
 
 def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:
