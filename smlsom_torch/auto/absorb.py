@@ -26,7 +26,8 @@ from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 #: Batches of rows double between these sizes, as ever fewer of their rows are new to the map.
 _FIRST_BATCH, _LAST_BATCH = 2**14, 2**17
 #: Up to this many nodes, a row that the index cannot place is measured against all of them.
-_EXHAUSTIVE = 2**16
+#: Beyond that it starts a node, which the last shrinking joins to the one that was missed.
+_EXHAUSTIVE = 2**14
 
 
 def threshold_of(points: Tensor, node: Tensor, nodes: Moments) -> float:
