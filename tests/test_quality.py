@@ -83,7 +83,7 @@ def quality(task):
 
 #: The floors that the method does not reach, and why.
 MISSED = {
-    "a giant topic": "the best level on offer scores about 0.75",
+    "a giant topic": "the best level on offer scores about 0.8",
     "digits": "nine clusters have slightly more merit than the eleven or so that score best",
 }
 
