@@ -33,7 +33,7 @@ def spreading(x: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def gains(name: str, folder: Path | None, device: str, n_draws: int) -> np.ndarray:
-    """Return, for each of ``DRAWS``, four ARIs on the unknown rows and the time over a plain fit's."""
+    """Return, by draw, four ARIs on the unknown rows and the time over a plain fit's."""
     x, y = labelled(name, folder)
     classes, y = np.unique(y, return_inverse=True)
     lines = np.zeros((n_draws, len(DRAWS), 5))
