@@ -198,11 +198,15 @@ def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
     assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1
 
 
+FAR = pytest.mark.xfail(reason="with two of the three seeds, the topics score under the floor")
+
+
 @each_seed
-def test_told_fewer_clusters_it_spends_none_on_small_groups(seed, fit):
+@pytest.mark.parametrize(("reach", "width"), [(1, 0.7), pytest.param(1.5, 0.5, marks=FAR)])
+def test_told_fewer_clusters_it_spends_none_on_small_groups(reach, width, seed, fit):
     (x, y), rng = topics([150] * 8, apart=0.35, seed=seed), np.random.default_rng(seed)
-    centres = x[rng.choice(1200, 6)] + x.std() * rng.normal(size=(6, x.shape[1]))
-    small = centres.repeat(20, 0) + 0.7 * x.std() * rng.normal(size=(120, x.shape[1]))
+    centres = reach * x[rng.choice(1200, 6)] + x.std() * rng.normal(size=(6, x.shape[1]))
+    small = centres.repeat(20, 0) + width * x.std() * rng.normal(size=(120, x.shape[1]))
     assert ari(y, fit(np.vstack([x, small]), n_clusters=8).labels_[:1200]) > 0.95
 
 
