@@ -198,16 +198,21 @@ def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
     assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1
 
 
-FAR = pytest.mark.xfail(reason="with two of the three seeds, the topics score under the floor")
-
-
 @each_seed
-@pytest.mark.parametrize(("reach", "width"), [(1, 0.7), pytest.param(1.5, 0.5, marks=FAR)])
+@pytest.mark.parametrize(("reach", "width"), [(1, 0.7), (1.5, 0.5)])
 def test_told_fewer_clusters_it_spends_none_on_small_groups(reach, width, seed, fit):
     (x, y), rng = topics([150] * 8, apart=0.35, seed=seed), np.random.default_rng(seed)
     centres = reach * x[rng.choice(1200, 6)] + x.std() * rng.normal(size=(6, x.shape[1]))
     small = centres.repeat(20, 0) + width * x.std() * rng.normal(size=(120, x.shape[1]))
     assert ari(y, fit(np.vstack([x, small]), n_clusters=8).labels_[:1200]) > 0.95
+
+
+@each_seed
+def test_told_more_clusters_it_halves_even_ones_before_it_sheds_their_outliers(seed, fit):
+    y, rng = np.arange(1000) % 40, np.random.default_rng(seed)
+    twins = rng.normal(size=(20, 32)).repeat(2, 0) + 0.55 * rng.normal(size=(40, 32))
+    blur = 0.5 * rng.normal(size=(1000, 32)) * rng.lognormal(0, 0.4, (1000, 1))
+    assert ari(y, fit(twins[y] + blur, n_clusters=40).labels_) > 0.95
 
 
 def test_told_more_clusters_it_parts_strangers_before_people(fit):

@@ -47,10 +47,10 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
         granularity = "identities" if granularity == "auto" else granularity
     bounds = settings.least, settings.most
     n_clusters = levels.choose(deciding[granularity], granularity, *bounds, settings.noise)
-    if n_clusters < named[granularity]:
-        tree = counted.for_fewer(graph, tree, named[granularity])
-    elif n_clusters > named[granularity] and not above:
-        tree = counted.for_more(joins, named[granularity])
+    if n_clusters < (shown := named[granularity]):
+        tree = counted.for_fewer(graph, tree, shown)
+    elif n_clusters > shown and not above:
+        tree = counted.for_more(joins, shown, measured.collision[shown - 1])
     return Choice(tree, joins, measured, deciding[granularity], named, n_clusters)
 
 

@@ -62,7 +62,9 @@ def find_clusters(
     """
     points, n = graph.points, len(graph.points)
     choice = choose(graph, settings, is_whole, is_steered=classes is not None)
-    are_distinct = levels.are_distinct(choice.deciding, choice.n_clusters, graph.dimension)
+    # A stated count may cut through clusters, which are no less distinct for that.
+    counts = {choice.n_clusters, choice.named[settings.granularity]}
+    are_distinct = any(levels.are_distinct(choice.deciding, k, graph.dimension) for k in counts)
     coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
     has_parts, is_fixed = have_parts(points, choice.tree.cut(coarse), coarse), None
     if classes is not None:

@@ -18,7 +18,8 @@ class _WardForest(Forest):
     def price(self, links: Links, distance: Tensor) -> Tensor:
         volumes = self.volume[links.ends]
         moved = volumes.prod(0) / volumes.sum(0)
-        return super().price(links._replace(weight=links.weight / moved**2), distance)
+        # Were it to fade with the dimension, as the links do, far small groups would outlast it.
+        return super().price(links, distance) + (1 / 2 + 2 / self.dimension) * moved.log()
 
 
 def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:
@@ -32,7 +33,13 @@ def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:
     return tree.topped(joins.sorted_by(joins.price)[0])
 
 
-def for_more(joins: Joins, level: int) -> Dendrogram:
-    """Let a level's clusters part where rows lie furthest apart, as strangers do."""
-    is_above = torch.arange(len(joins.price), 0, -1, device=joins.price.device) < level
-    return joins.sorted_by(joins.distance.masked_fill(is_above, torch.inf))[0]
+def for_more(joins: Joins, level: int, collision: Tensor) -> Dendrogram:
+    """Let a level's clusters part, into such clusters as their own sizes lead one to expect.
+
+    Even ones part by height. Along a long tail, those that are missing are small, so clusters part
+    where rows lie furthest apart, as strangers do.
+    """
+    evenness = 1 / (level * collision)
+    key = torch.lerp(joins.distance.log(), joins.height, evenness)
+    is_above = torch.arange(len(key), 0, -1, device=key.device) < level
+    return joins.sorted_by(key.masked_fill(is_above, torch.inf))[0]
