@@ -42,6 +42,22 @@ class Joins(NamedTuple):
     counts: Tensor
     costs: Tensor
 
+    @classmethod
+    def of(cls, ends: Tensor, counts: Tensor, price: Tensor, distance: Tensor) -> Joins:
+        """Complete joins that are listed in the order in which they were made."""
+        height = torch.lerp(price, distance.log(), counts.amin(0).rsqrt())
+        costs, itself = (
+            torch.stack([price, height, distance]),
+            torch.arange(len(price), device=ends.device),
+        )
+        # A join hands its costs to the next of the same node. Each step doubles their reach.
+        node, order = ends.T.flatten().sort(stable=True)
+        again = (node.diff() == 0).nonzero()[:, 0]
+        heir = itself.scatter(0, order[again] // 2, order[again + 1] // 2)
+        for _ in range(len(heir).bit_length()):
+            costs, heir = costs.scatter_reduce(1, heir.expand(3, -1), costs, "amax"), heir[heir]
+        return cls(ends, counts, costs)
+
     def sorted_by(self, key: Tensor) -> tuple[Dendrogram, Joins]:
         """Return the tree in which the joins come in the order of a (J,) key, and them in it."""
         order = key.argsort(stable=True)
@@ -72,13 +88,10 @@ class Forest:
         self, leaves: Moments, volume: Tensor | None = None, dimension: float = math.inf
     ) -> None:
         self.nodes = Moments(*(part.clone() for part in leaves))
-        self.volume, self.dimension = (
-            (leaves.count if volume is None else volume).clone(),
-            dimension,
-        )
+        self.volume = (leaves.count if volume is None else volume).clone()
+        self.dimension = dimension
         self.parent = torch.arange(len(leaves.count), device=leaves.count.device)
-        self.costs = leaves.count.new_full((3, len(leaves.count)), -torch.inf)
-        self.joins: list[Joins] = []
+        self._made: list[tuple[Tensor, ...]] = []
 
     def roots(self) -> Tensor:
         """Return the nodes that are left."""
@@ -111,16 +124,14 @@ class Forest:
     def join(self, ends: Tensor, price: Tensor, distance: Tensor) -> None:
         """Join (2, J) nodes, at their (J,) prices and mean squared distances."""
         (count, mean, spread), (first, second) = self.nodes, ends
-        counts, means, spreads = self.nodes.at(ends)
-        height = torch.lerp(price, distance.log(), counts.amin(0).rsqrt())
-        costs = torch.maximum(torch.stack([price, height, distance]), self.costs[:, ends].amax(1))
-        self.joins.append(Joins(ends, counts, costs))
+        counts = count[ends]
         count[first] = total = counts.sum(0)
         shares = counts / total
-        mean[first] = torch.lerp(means[0], means[1], shares[1, :, None])
-        spread[first] = (shares.square() * spreads).sum(0).addcmul_(shares.prod(0), distance)
+        mean[first] = (mean[ends] * shares.unsqueeze(2)).sum(0)
+        spread[first] = (spread[ends] * shares.square()).sum(0).addcmul_(shares.prod(0), distance)
         self.volume.index_add_(0, first, self.volume[second])
-        self.costs[:, first], self.parent[second] = costs, first
+        self.parent[second] = first
+        self._made.append((ends, counts, price, distance))
 
     def nearest_links(self, nodes: Tensor, n_asking: int | None, ranks: Ranks) -> Links:
         """Link the first ``n_asking`` of some nodes, faintly, to the nearest among them all."""
@@ -132,7 +143,7 @@ class Forest:
         """Join the nodes that no link has, and return all joins in the order of their rounds."""
         while len(roots := self.roots()) > 1:
             self.shrink(self.nearest_links(roots, None, Ranks()))
-        return Joins(*(torch.cat(parts, 1) for parts in zip(*self.joins, strict=True)))
+        return Joins.of(*(torch.cat(parts, -1) for parts in zip(*self._made, strict=True)))
 
 
 def tree_of(graph: Graph) -> tuple[Dendrogram, Joins]:

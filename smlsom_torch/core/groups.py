@@ -51,10 +51,11 @@ class Moments(NamedTuple):
 
 def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
     """Return the (E,) squared distances between the points at (2, E) ``ends``."""
-    lengths = points.new_empty(ends.shape[1])
-    if not (size := min(len(lengths), rows_within(_DIFFERENCES, points.shape[1], ends.device))):
-        return lengths
+    size = rows_within(_DIFFERENCES, points.shape[1], ends.device)
+    if 4 * ends.shape[1] <= size:
+        return squared_lengths(torch.sub(*points[ends]))
     # A bag gathers and subtracts in one pass, which takes less than half the time of three.
+    lengths, size = points.new_empty(ends.shape[1]), min(size, ends.shape[1])
     pairs = torch.stack(ends.unbind(), 1).flatten()
     starts = torch.arange(0, 2 * size, 2, device=ends.device)
     signs = torch.arange(1, -2, -2, dtype=points.dtype, device=ends.device).repeat(size)

@@ -205,7 +205,7 @@ class ClusterMap(BufferModule):
         return self._weigh(self.family.score(z), z)
 
     def _weigh(self, scores: Tensor, z: Tensor) -> Tensor:
-        joint = (scores + self.log_weights).nan_to_num(_LEAST, _LEAST, _LEAST)
+        joint = (scores + self.log_weights).nan_to_num_(_LEAST, _LEAST, _LEAST)
         return joint if self.pins is None else self.pins.weigh(joint, z)
 
     def _log_base(self, scaled: Tensor, z: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.numerics import BLOCK, rows_within
 
-#: Up to this many of a line's largest values are quickest found one after another.
-_ONE_BY_ONE = 8
+#: Up to so many of the largest values of so narrow a line are quickest found one after another.
+_ONE_BY_ONE, _NARROW = 8, 4096
 
 
 def lift(queries: Tensor) -> Tensor:
@@ -44,9 +44,9 @@ def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """
     if not values.is_cpu or values.element_size() < 4 or values.stride(1) > 1:
         return values.topk(k, 1) if k > 1 else values.max(1, keepdim=True)
-    if k <= _ONE_BY_ONE:
-        return _largest_one_by_one(values, k)
     width = values.shape[1]
+    if k == 1 or (k <= _ONE_BY_ONE and width <= _NARROW):
+        return _largest_one_by_one(values, k)
     n_bins = 32 * -(-math.isqrt(width * k) // 32)  # Whole vectors of the processor.
     depth = width // n_bins
     if depth < 4:

@@ -52,7 +52,7 @@ def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Gener
         return _prepare_sparse(replace(sample, keep_sparse=True), settings, like)
     pilot = _gather_pilot(sample, generator)
     pilot = unit_length(pilot) if settings.cosine else pilot
-    center = pilot.median(0).values
+    center = scaling.medians(pilot)
     if settings.method == "auto" and settings.distance_threshold is None:
         return _prepare_sample(sample, pilot, center, settings, like)
     # The published method and a stated distance go by the user's units, unless their squares
@@ -104,7 +104,7 @@ def _prepare_sample(
     blocks = scaling.repeated_rows(pilot)
     if len(blocks):
         pilot = pilot[~(pilot[:, None] == blocks).all(2).any(1)]
-        center = pilot.median(0).values
+        center = scaling.medians(pilot)
     if settings.covariance_type == "identity":  # The one family that depends on units.
         scale = torch.ones_like(center)
     else:

@@ -21,6 +21,11 @@ def sorted_columns(pilot: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(pilot.numpy(), 0))
 
 
+def medians(pilot: Tensor) -> Tensor:
+    """Return the (D,) lower medians of the columns."""
+    return sorted_columns(pilot)[(len(pilot) - 1) // 2].clone()
+
+
 def radii(pilot: Tensor) -> tuple[Tensor, float]:
     """Return the rows' norms, and the one that nine in ten of the non-zero ones stay within."""
     peak = float(pilot.abs().max()) or 1.0

@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from smlsom_torch.core.chunks import fingerprints
-from smlsom_torch.core.numerics import to_host
 from smlsom_torch.data.known import Known
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.run import budget
@@ -50,5 +48,5 @@ class Run:
         if sample.source.sparse:  # They are held on the host, and need not leave it for this.
             stored = replace(sample, keep_sparse=True, device=torch.device("cpu"))
         keys = torch.cat([fingerprints(x) for x, _ in stored])
-        order = np.lexsort(to_host(keys).T)
-        return sample.subset(torch.from_numpy(order))
+        order = keys[:, 0].argsort(stable=True)
+        return sample.subset(order[keys[order, 1].argsort(stable=True)].cpu())
