@@ -1,6 +1,5 @@
-"""Fits on the simulated device, which needs a process of its own. Prints what they cost."""
+"""Fits on the simulated device, which needs a process of its own. Returns what they cost."""
 
-import json
 import tempfile
 
 import torch
@@ -60,10 +59,10 @@ def uploads(n_chunks):
         return waits["upload"]
 
 
-if __name__ == "__main__":
+def main():
     results = {name: measure(*data, options) for name, (data, options) in CASES.items()}
     results["auto, warm"] = measure(*curved(d=100), {"warm_start": True}, fits=2)
     sweeps = [sweep_waits(300), sweep_waits(3)]
     trees = [measure(*curved(each=125), {})["all"], results["auto, joined"]["all"]]
     uploaded = [uploads(1), uploads(7)]
-    print(json.dumps({"fits": results, "sweeps": sweeps, "trees": trees, "uploads": uploaded}))
+    return {"fits": results, "sweeps": sweeps, "trees": trees, "uploads": uploaded}

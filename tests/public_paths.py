@@ -1,9 +1,8 @@
-"""Walks every public path with the simulated device as torch's default. Prints the ops it met.
+"""Walks every public path with the simulated device as torch's default. Returns the ops it met.
 
 The device has no float64, like MPS, and needs a process of its own.
 """
 
-import json
 import tempfile
 from unittest.mock import patch
 
@@ -157,7 +156,7 @@ def gradients(seen):
             (layer(x).sum() + layer.log_density(x).sum()).backward()
 
 
-if __name__ == "__main__":
+def main():
     calls = {"gradients": set()}
     gradients(calls["gradients"])
     with (
@@ -169,4 +168,4 @@ if __name__ == "__main__":
             with on_device(calls.setdefault(path.__name__, set())):
                 path(device, folder)
             assert torch.get_default_device() == device
-    print(json.dumps({name: sorted(seen) for name, seen in calls.items()}))
+    return {name: sorted(seen) for name, seen in calls.items()}

@@ -1,5 +1,6 @@
 """Seeded data with known clusters, and a way to run code in a process of its own."""
 
+import importlib
 import multiprocessing
 import pickle
 import subprocess
@@ -118,11 +119,24 @@ def counts(family, n=900, d=20, k=3, seed=0):
     return rng.poisson(rates) * kept, y
 
 
+#: What the process has imported from which the others fork.
+PRELOADED = ["lightning", "pytest", "sklearn.metrics", "smlsom_torch", "transformers.trainer"]
+
+
+def run_main(module):
+    """Import a module in a process of its own, and return what its ``main`` returns there."""
+    multiprocessing.set_forkserver_preload(PRELOADED)
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply_async(_main_of, [module]).get(timeout=240)
+
+
+def _main_of(module):
+    return importlib.import_module(module).main()
+
+
 def run_ranks(work, n_ranks, *arguments):
-    """Call ``work(rank, *arguments)`` in real processes, which fork from one that has imported."""
-    multiprocessing.set_forkserver_preload(
-        ["lightning", "pytest", "sklearn.metrics", "smlsom_torch", "transformers.trainer"]
-    )
+    """Call ``work(rank, *arguments)`` in real processes."""
+    multiprocessing.set_forkserver_preload(PRELOADED)
     ranks = torch.multiprocessing.start_processes(
         work, arguments, n_ranks, join=False, start_method="forkserver"
     )

@@ -1,15 +1,13 @@
 """Placement and host waits, on a simulated device without float64."""
 
-import json
-
 import mps_table
 import pytest
-from samples import run_python
+from samples import run_main
 
 
 @pytest.fixture(scope="module")
 def report():
-    return json.loads(run_python("tests/on_sim_device.py"))
+    return run_main("on_sim_device")
 
 
 def test_every_fit_finds_its_clusters(report):
@@ -39,7 +37,7 @@ def test_host_rows_cost_one_upload_a_chunk(report):
 
 @pytest.fixture(scope="module")
 def calls():
-    return json.loads(run_python("tests/public_paths.py"))
+    return run_main("public_paths")
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import io
 import re
+import runpy
 import sys
 from collections import defaultdict
 from functools import cached_property
@@ -144,8 +145,9 @@ def test_a_public_docstring_has_an_example_that_stands_alone(name, scratch):
     assert not doctest.DocTestRunner(verbose=False).run(example).failed
 
 
-def test_the_demo_finds_the_digits():
-    agreement = re.search(r"ARI (\d\.\d+)", run_python("examples/demo.py"))
+def test_the_demo_finds_the_digits(capsys):
+    runpy.run_path(ROOT / "examples" / "demo.py", run_name="__main__")
+    agreement = re.search(r"ARI (\d\.\d+)", capsys.readouterr().out)
     assert float(agreement[1]) > 0.6
 
 

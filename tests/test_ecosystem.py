@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from samples import ari, blobs, run_python
 from scipy.sparse import csr_matrix
 from sklearn.base import clone, is_clusterer
@@ -102,6 +103,8 @@ def test_clone_repr_pipeline_and_grid_search(device):
 def uncompiled(monkeypatch):
     """UMAP's Numba code takes a minute to compile, and seconds to interpret on so few rows."""
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    # Numba shares torch's threads, and would leave all later tests with one for each core.
+    monkeypatch.setenv("NUMBA_NUM_THREADS", str(torch.get_num_threads()))
 
 
 @pytest.mark.parametrize("with_umap", [False, True])
@@ -110,7 +113,7 @@ def test_bertopic(with_umap, uncompiled):
     from bertopic.dimensionality import BaseDimensionalityReduction
     from umap import UMAP
 
-    x, y = blobs((80,) * 3, d=64)
+    x, y = blobs((40,) * 3, d=64)
     words = np.array(["violin cello", "pasta risotto", "comet nebula"])
     reducer = (
         UMAP(n_components=5, n_epochs=100, random_state=0)
