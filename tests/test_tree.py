@@ -10,7 +10,7 @@ from scipy.stats import entropy
 from sklearn.metrics import silhouette_score
 from torch.nn.functional import pad
 
-from smlsom_torch.auto import history, levels
+from smlsom_torch.auto import history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.shrink import Forest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
@@ -106,3 +106,19 @@ def test_the_intrinsic_dimension_of_a_cube_in_more_columns(d):
     rng = np.random.default_rng(0)
     x = rng.random((3000, d)) @ np.linalg.qr(rng.normal(size=(9, d)))[0].T
     assert link(torch.as_tensor(x), Ranks()).dimension == pytest.approx(d, rel=0.15)
+
+
+def test_rounding_the_rows_leaves_the_same_leaves_in_front(fit, monkeypatch):
+    """They are the probes that learn the metric, so other ones would change every link."""
+    x, leaves_of, fronts = torch.as_tensor(topics([500] * 6)[0]), search.leaves_of, []
+
+    def noting(prepared, known):
+        leaves = leaves_of(prepared, known)
+        front = prepared.projection.expand(leaves.z[:500]).cpu()
+        rows = prepared.projection.standardise(x.to(leaves.z.device)).cpu()
+        fronts.append(set(torch.cdist(front, rows).argmin(1).tolist()))
+        return leaves
+
+    monkeypatch.setattr(search, "leaves_of", noting)
+    fit(x), fit(x.bfloat16())
+    assert len(fronts[0] & fronts[1]) > 400

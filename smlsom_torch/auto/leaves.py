@@ -52,6 +52,7 @@ def _scrambled(z: Tensor, projection: Projection) -> Tensor:
     """Order rows by their place within thin slices, which neither shuffling nor rounding moves."""
     axis = torch.arange(len(projection.center), device=z.device).to(z.dtype).square().sin() + 0.1
     height = z @ projection.reduce(axis[None])[0]
+    height -= height.mean()  # The projection's centre is that of a few rows, and so less steady.
     slices = 16 if z.shape[1] > constants.FLAT_DIMENSIONS else 4096
     return (height * slices / (height.std(correction=0) + 1e-30) % 1).argsort(stable=True)
 
