@@ -81,10 +81,10 @@ def quality(task):
     return score(SMLSOMTorch(random_state=0, **arguments).fit(x), y)
 
 
-#: The floors that the method does not reach, and why.
+#: The floors that the method does not reach, or reaches only by luck, and why.
 MISSED = {
     "a giant topic": "the best level on offer scores about 0.8",
-    "digits": "nine clusters have slightly more merit than the eleven or so that score best",
+    "digits": "nine clusters and eleven nearly tie, so a few rows decide if it scores 0.75 or 0.88",
 }
 
 
