@@ -166,13 +166,22 @@ def _barred(draft: Draft, join: int) -> Draft:
     )
 
 
+def _clear_plane(heights: Tensor) -> float:
+    """Return a height near 0 from which all (n,) others keep clear, or rounding would decide."""
+    if len(heights) < 2:
+        return 0.0
+    tried = heights.std() * torch.linspace(-0.01, 0.01, 9).to(heights)
+    return float(tried[(heights[:, None] - tried).abs().amin(0).argmax()])
+
+
 def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) -> Change | None:
     """Put two nodes in the place of one, on either side of the plane that its rows were told by."""
     draft, evidence, node, noise, like = change
     if not isinstance(draft.family, Gaussian) or not len(evidence.axes):
         return None
     height, weights = evidence.marks[:, 0], evidence.row_weights(noise) * ~noise
-    is_upper, at = (node == whole) & (height > 0), like[whole : whole + 1]
+    plane = _clear_plane(height[node == whole])
+    is_upper, at = (node == whole) & (height > plane), like[whole : whole + 1]
     upper, total = (
         float(weights @ is_upper.to(weights.dtype)),
         float(weights @ (node == whole).to(weights.dtype)),
@@ -183,8 +192,9 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     identity = torch.eye(len(normal), dtype=draft.log_weights.dtype, device=node.device)
     root = draft.family._whiten(identity, at.expand(len(normal))).cpu().double()
     step = torch.linalg.solve(root @ root.T, normal)
+    shift = uploaded((plane * step / (step @ normal)).numpy(), identity)
     step = uploaded((_NUDGE * step / (step @ normal).sqrt()).numpy(), identity)
-    means = draft.family.get_buffer("mean")
+    means = draft.family.get_buffer("mean").index_add(0, at, shift[None])
     family = draft.family.with_parameters({"mean": means.index_add(0, at, -step[None])})
     halves = replace(draft, family=family).with_nodes(
         at, draft.log_weights[at], {"mean": means[at] + step}
