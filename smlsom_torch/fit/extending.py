@@ -56,7 +56,9 @@ def extended(
 
     settled = group_sum(weights * (1 - recent), now, size)
     total = group_sum(weights, now, size)
-    is_young = settled < total * settled.sum() / total.sum() / 2
+    # A few remembered rows may stand for all settled ones, so their weight has a standard error.
+    error = group_sum(weights.square() * (1 - recent), now, size).sqrt()
+    is_young = settled + error < total * settled.sum() / total.sum() / 2
 
     earlier = weights * (1 - new)
     cell, n_cells = renumbered(now * old.n_clusters + before)
