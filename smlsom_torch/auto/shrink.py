@@ -46,10 +46,8 @@ class Joins(NamedTuple):
     def of(cls, ends: Tensor, counts: Tensor, price: Tensor, distance: Tensor) -> Joins:
         """Complete joins that are listed in the order in which they were made."""
         height = torch.lerp(price, distance.log(), counts.amin(0).rsqrt())
-        costs, itself = (
-            torch.stack([price, height, distance]),
-            torch.arange(len(price), device=ends.device),
-        )
+        costs = torch.stack([price, height, distance])
+        itself = torch.arange(len(price), device=ends.device)
         # A join hands its costs to the next of the same node. Each step doubles their reach.
         node, order = ends.T.flatten().sort(stable=True)
         again = (node.diff() == 0).nonzero()[:, 0]
