@@ -180,7 +180,7 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     if not isinstance(draft.family, Gaussian) or not len(evidence.axes):
         return None
     height, weights = evidence.marks[:, 0], evidence.row_weights(noise) * ~noise
-    plane = _clear_plane(height[node == whole])
+    plane = _clear_plane(height[(node == whole) & ~noise])
     is_upper, at = (node == whole) & (height > plane), like[whole : whole + 1]
     upper, total = (
         float(weights @ is_upper.to(weights.dtype)),
