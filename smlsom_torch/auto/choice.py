@@ -21,6 +21,7 @@ class Choice(NamedTuple):
         joins, measured: Those of the tree that was grown from single rows.
         deciding: The levels among which it was chosen: ``measured``, or those above bursts.
         named: The level for each granularity.
+        shown: The level that would be the answer had no count been stated.
     """
 
     tree: Dendrogram
@@ -28,6 +29,7 @@ class Choice(NamedTuple):
     measured: levels.Levels
     deciding: levels.Levels
     named: dict[str, int]
+    shown: int
     n_clusters: int
 
 
@@ -51,7 +53,7 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
         tree = counted.for_fewer(graph, tree, shown)
     elif n_clusters > shown and not above:
         tree = counted.for_more(joins, shown, measured.collision[shown - 1])
-    return Choice(tree, joins, measured, deciding[granularity], named, n_clusters)
+    return Choice(tree, joins, measured, deciding[granularity], named, shown, n_clusters)
 
 
 def steered(

@@ -52,7 +52,7 @@ class Moments(NamedTuple):
 def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
     """Return the (E,) squared distances between the points at (2, E) ``ends``."""
     size = rows_within(_DIFFERENCES, points.shape[1], ends.device)
-    if 4 * ends.shape[1] <= size:
+    if 4 * ends.shape[1] <= size:  # So few pairs take less time than setting up the bags would.
         return squared_lengths(torch.sub(*points[ends]))
     # A bag gathers and subtracts in one pass, which takes less than half the time of three.
     lengths, size = points.new_empty(ends.shape[1]), min(size, ends.shape[1])

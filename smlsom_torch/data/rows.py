@@ -85,12 +85,12 @@ class Rows:
         """(ranks, 2): each rank's number of rows that weigh anything, and their weight."""
         return self._tally[:, :2]
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of rows that weigh anything, over all ranks."""
         return int(self.census[:, 0].sum())
 
-    @property
+    @cached_property
     def total(self) -> float:
         """The weight of all ranks' rows."""
         return float(self.census[:, 1].sum())

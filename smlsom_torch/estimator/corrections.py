@@ -179,13 +179,11 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     draft, evidence, node, noise, like = change
     if not isinstance(draft.family, Gaussian) or not len(evidence.axes):
         return None
-    height, weights = evidence.marks[:, 0], evidence.row_weights(noise) * ~noise
-    plane = _clear_plane(height[(node == whole) & ~noise])
-    is_upper, at = (node == whole) & (height > plane), like[whole : whole + 1]
-    upper, total = (
-        float(weights @ is_upper.to(weights.dtype)),
-        float(weights @ (node == whole).to(weights.dtype)),
-    )
+    height, is_member, at = evidence.marks[:, 0], node == whole, like[whole : whole + 1]
+    is_counted = is_member & ~noise
+    plane = _clear_plane(height[is_counted])
+    is_upper, weights = is_member & (height > plane), evidence.row_weights(noise) * is_counted
+    upper, total = float((weights * is_upper).sum()), float(weights.sum())
     normal = evidence.axes[whole].cpu().double()
     if min(upper, total - upper) < max(least_size, 1e-30) or not normal.any():
         return None
