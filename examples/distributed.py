@@ -17,7 +17,7 @@ dist.init_process_group("nccl" if on_gpu else "gloo")
 
 # Each rank makes four clusters that no other rank has a row of.
 torch.manual_seed(dist.get_rank())
-shard = torch.randn(4, 128).repeat(2500, 1) + torch.randn(10_000, 128)
+shard = torch.randn(4, 128).repeat(500, 1) + torch.randn(2000, 128)
 
 model = SMLSOMTorch(distributed=True, device="cuda" if on_gpu else "cpu", random_state=0).fit(shard)
 mine = model.labels_.unique().tolist()

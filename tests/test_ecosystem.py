@@ -154,8 +154,10 @@ def test_importing_and_fitting_loads_no_extra():
     script = (
         "import sys, torch, smlsom_torch, smlsom_torch.callbacks\n"
         "smlsom_torch.SMLSOMTorch().fit(torch.randn(50, 3))\n"
+        "smlsom_torch.SMLSOMTorch().fit([[0.0], [1.0], [5.0]])\n"
         "print(*{name.partition('.')[0] for name in sys.modules})"
     )
     loaded = set(run_python("-c", script).split())
     assert "torch" in loaded
-    assert not loaded & {"sklearn", "scipy", "matplotlib", "lightning", "transformers", "pandas"}
+    assert not loaded & {"sklearn", "scipy", "matplotlib", "lightning", "transformers"}
+    assert not loaded & {"datasets", "pandas", "polars", "pyarrow"}

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
-from samples import ari, blobs, run_python
+from samples import ari, blobs
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import smlsom_torch
@@ -154,14 +154,6 @@ def test_a_bad_cell_is_located(column, row, message):
 def test_an_ambiguous_form_is_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         SMLSOMTorch().fit(make())
-
-
-def test_reading_imports_none_of_the_libraries():
-    code = (
-        "import sys, smlsom_torch; smlsom_torch.SMLSOMTorch().fit([[0.], [1.], [5.]]);"
-        "print({'datasets', 'pandas', 'polars', 'pyarrow', 'scipy'} & set(sys.modules))"
-    )
-    assert run_python("-c", code).strip() == "set()"
 
 
 def test_the_version_is_the_installed_one():

@@ -1,6 +1,8 @@
 """Bad input gets an error that names the cause, and loses nothing."""
 
+import copy
 import sys
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,15 @@ from smlsom_torch.fit import finishing
 X = blobs(d=3)[0]
 
 
+@cache
+def fitted(device):
+    return SMLSOMTorch(device=device, random_state=0).fit(pd.DataFrame(X, columns=list("abc")))
+
+
 @pytest.fixture
 def model(device):
     """A fitted model, which must still predict as before when the test is over."""
-    model = SMLSOMTorch(device=device, random_state=0).fit(pd.DataFrame(X, columns=list("abc")))
+    model = copy.deepcopy(fitted(device))
     labels = model.labels_.copy()
     yield model
     np.testing.assert_array_equal(model.labels_, labels)
