@@ -9,7 +9,17 @@ from samples import ari, curved, nested, spirals, tight_groups, topics
 from sklearn.datasets import load_digits
 
 from smlsom_torch import SMLSOMTorch
-from smlsom_torch.auto import choice, clouds, constants, levels, links, search, shrink
+from smlsom_torch.auto import (
+    choice,
+    clouds,
+    constants,
+    levels,
+    links,
+    measures,
+    metric,
+    search,
+    shrink,
+)
 from smlsom_torch.neighbours import index
 
 
@@ -116,13 +126,13 @@ def by_distance_alone(graph):
 SABOTAGES = {
     "metric": (search, "learn_metric", lambda z, *_: torch.eye(z.shape[1]).to(z), "lighting"),
     "directions": (search, "points_of", lambda z, whitener: z @ whitener.T, "any length"),
-    "centre": (search, "points_of", lambda z, white: links.directions(z @ white.T), "a meeting"),
+    "centre": (search, "points_of", lambda z, white: metric.directions(z @ white.T), "a meeting"),
     "neighbours": (links, "nearest", half_wrong, "topics"),
     "fading": (search, "link", by_rank, "spirals"),
     "price": (choice, "tree_of", by_distance_alone, "spirals"),
     "sweeps": (constants, "SWEEPS", 0, "vague topics"),
     "charges": (levels, "merits", lambda measured, _: measured.silhouette, "vague topics"),
-    "bottleneck": (levels, "_bottleneck", torch.zeros_like, "spirals"),
+    "bottleneck": (measures, "_bottleneck", torch.zeros_like, "spirals"),
     "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "nested"),
     "gap": (constants, "GAP", np.inf, "a short call"),
     "bursts": (choice, "above_bursts", lambda *_: None, "bursts"),
@@ -134,4 +144,5 @@ SABOTAGES = {
 def test_a_broken_step_falls_below_a_floor(step, monkeypatch):
     *patch, task = SABOTAGES[step]
     monkeypatch.setattr(*patch)
+    monkeypatch.setattr(metric, "nearest", links.nearest)  # The metric is learnt from them too.
     assert quality(task) < TASKS[task][-1]

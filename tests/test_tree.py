@@ -10,8 +10,9 @@ from scipy.stats import entropy
 from sklearn.metrics import silhouette_score
 from torch.nn.functional import pad
 
-from smlsom_torch.auto import history, levels, search
+from smlsom_torch.auto import history, search
 from smlsom_torch.auto.links import Links, link
+from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.shrink import Forest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.core.groups import Moments
@@ -76,7 +77,7 @@ def test_a_new_top_keeps_the_finer_cuts_and_gives_the_coarser(graph):
 @pytest.mark.parametrize("k", [2, 5, 40, 150])
 def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
     tree, joins = tree_of(graph)
-    measured, label = levels.measure(graph, tree, joins), host(tree.cut(k))
+    measured, label = measure(graph, tree, joins), host(tree.cut(k))
     x, found, sizes = host(graph.points), host(graph.found), np.bincount(label)
     is_expected = np.arange(found.shape[1]) < sizes[label, None] - 1
     expected = {

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto.links import PROBES
+from smlsom_torch.auto import constants
 from smlsom_torch.auto.shrink import Forest
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import Moments, roots_of
@@ -32,7 +32,7 @@ _EXHAUSTIVE = 2**14
 
 def threshold_of(points: Tensor, node: Tensor, nodes: Moments) -> float:
     """Return the distance that best tells a row's own (N,) node from the nearest other."""
-    points, node = points[: 2 * PROBES], node[: 2 * PROBES]
+    points, node = points[: 2 * constants.PROBES], node[: 2 * constants.PROBES]
     count, mean, spread = nodes.at(node)
     own = ((squared_lengths(points - mean) + spread) * count / (count - 1))[count > 1.5]
     close = best_keys(lift(points), keys_of(nodes.mean, nodes.spread), 2)[1]

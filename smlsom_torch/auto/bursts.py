@@ -9,7 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from smlsom_torch.auto import constants, levels
-from smlsom_torch.auto.links import Graph, directions, link
+from smlsom_torch.auto.links import Graph, link
+from smlsom_torch.auto.measures import Levels, are_distinct, are_small, measure
+from smlsom_torch.auto.metric import directions
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.data.ranks import Ranks
@@ -20,30 +22,30 @@ class Above(NamedTuple):
     """The new tree, its levels above the bursts, and the granularities that mean one of those."""
 
     tree: Dendrogram
-    measured: levels.Levels
+    measured: Levels
     granularities: list[str]
 
 
-def above_bursts(graph: Graph, tree: Dendrogram, measured: levels.Levels) -> Above | None:
+def above_bursts(graph: Graph, tree: Dendrogram, measured: Levels) -> Above | None:
     """Grow the tree again above the bursts, if there are any."""
     n, width = graph.points.shape
     size = 1 + int(measured.silhouette.argmax())
-    are_many = size > max(2 * constants.NEIGHBOURS, n / constants.NEIGHBOURS)
+    are_many = size > 2 * constants.NEIGHBOURS and are_small(size, n)
     # In few dimensions, any small pieces are tight.
     if not are_many or width <= constants.FLAT_DIMENSIONS or not _is_tight(measured, size):
         return None
     means = Moments.of_rows(graph.points).pooled(tree.cut(size), size).mean
     upper = link(directions(means), Ranks())
     top, joins = tree_of(upper)
-    above = levels.measure(upper, top, joins)
+    above = measure(upper, top, joins)
     chosen = levels.choose(above, "auto")
     granularities = ["topics"]
-    if _is_tight(above, chosen) and levels.are_distinct(above, chosen, upper.dimension):
+    if _is_tight(above, chosen) and are_distinct(above, chosen, upper.dimension):
         granularities.append("auto")
-        if chosen * constants.NEIGHBOURS > size:  # Else they are crowds of people.
+        if are_small(chosen, size):  # Else they are crowds of people.
             granularities.append("identities")
     return Above(tree.topped(top), above, granularities)
 
 
-def _is_tight(measured: levels.Levels, size: int) -> bool:
+def _is_tight(measured: Levels, size: int) -> bool:
     return bool(measured.silhouette[size - 1] > constants.TIGHT)

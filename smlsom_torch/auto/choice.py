@@ -9,6 +9,7 @@ from torch import Tensor
 from smlsom_torch.auto import constants, counted, levels, steering
 from smlsom_torch.auto.bursts import above_bursts
 from smlsom_torch.auto.links import Graph
+from smlsom_torch.auto.measures import Levels, are_distinct, are_small, measure
 from smlsom_torch.auto.shrink import Joins, tree_of
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.run.settings import GRANULARITIES, Settings
@@ -26,8 +27,8 @@ class Choice(NamedTuple):
 
     tree: Dendrogram
     joins: Joins
-    measured: levels.Levels
-    deciding: levels.Levels
+    measured: Levels
+    deciding: Levels
     named: dict[str, int]
     shown: int
     n_clusters: int
@@ -36,24 +37,38 @@ class Choice(NamedTuple):
 def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -> Choice:
     """Choose by the rows alone, which are all that there are or else a sample."""
     tree, joins = tree_of(graph)
-    measured, granularity = levels.measure(graph, tree, joins), settings.granularity
+    measured, granularity = measure(graph, tree, joins), settings.granularity
+
+    # The granularities that look past bursts choose among the levels above them.
     deciding = dict.fromkeys(GRANULARITIES, measured)
     if above := above_bursts(graph, tree, measured):
         if settings.least < len(above.measured.collision):
             deciding.update(dict.fromkeys(above.granularities, above.measured))
         if not is_steered or granularity in above.granularities:
             tree = above.tree
+
     named = {name: levels.choose(deciding[name], name, noise=settings.noise) for name in deciding}
     if not is_whole and deciding["auto"] is measured and _shows_groups(measured, named, graph):
         named["auto"] = named["identities"]
         granularity = "identities" if granularity == "auto" else granularity
-    bounds = settings.least, settings.most
-    n_clusters = levels.choose(deciding[granularity], granularity, *bounds, settings.noise)
-    if n_clusters < (shown := named[granularity]):
+
+    shown = named[granularity]
+    n_clusters = levels.choose(
+        deciding[granularity], granularity, settings.least, settings.most, noise=settings.noise
+    )
+    if n_clusters < shown:
         tree = counted.for_fewer(graph, tree, shown)
     elif n_clusters > shown and not above:
         tree = counted.for_more(joins, shown, measured.collision[shown - 1])
-    return Choice(tree, joins, measured, deciding[granularity], named, shown, n_clusters)
+    return Choice(
+        tree=tree,
+        joins=joins,
+        measured=measured,
+        deciding=deciding[granularity],
+        named=named,
+        shown=shown,
+        n_clusters=n_clusters,
+    )
 
 
 def steered(
@@ -74,11 +89,11 @@ def steered(
     return choice._replace(tree=tree, n_clusters=level), classes
 
 
-def _shows_groups(measured: levels.Levels, named: dict[str, int], graph: Graph) -> bool:
+def _shows_groups(measured: Levels, named: dict[str, int], graph: Graph) -> bool:
     """Tell that small groups are clear even in a sample, which parts most rows from their own."""
     fine, silhouette = named["identities"], measured.silhouette
     return (
-        fine * constants.NEIGHBOURS > len(silhouette)
-        and levels.are_distinct(measured, fine, graph.dimension)
+        are_small(fine, len(silhouette))
+        and are_distinct(measured, fine, graph.dimension)
         and bool(silhouette[fine - 1] >= constants.AS_CLEAR * silhouette[named["auto"] - 1])
     )

@@ -81,6 +81,13 @@ def try_mixture(
     return Trial((replace(mixed.draft, named=named), prepared))
 
 
+def are_pieces_of_one(leaves: Leaves, clusters: Clusters, trial: Trial) -> bool:
+    """Tell that the tree's clusters, which no mixture replaces, are mere pieces of one cloud."""
+    # In few dimensions a mixture fits any plain cloud or even sheet, so these rows are neither.
+    is_uneven = leaves.is_flat and trial.misfits and not clusters.are_small
+    return not clusters.are_real and not is_uneven
+
+
 def mix(
     run: Run, settings: Settings, prepared: Prepared, owner: Tensor | None = None, n_nodes: int = 0
 ) -> Mixed:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto import constants, levels
+from smlsom_torch.auto import constants, levels, measures
 from smlsom_torch.auto.choice import choose, steered
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.shape import have_parts
@@ -41,8 +41,7 @@ class Clusters(NamedTuple):
 
     @property
     def are_small(self) -> bool:
-        """Whether a row has more links than companions, so that a sample would part those."""
-        return self.n_clusters * constants.NEIGHBOURS > len(self.node)
+        return measures.are_small(self.n_clusters, len(self.node))
 
     @property
     def are_all_seen(self) -> bool:
@@ -64,7 +63,7 @@ def find_clusters(
     choice = choose(graph, settings, is_whole, is_steered=classes is not None)
     # A stated count may cut through clusters, which are no less distinct for that.
     counts = {choice.n_clusters, choice.shown}
-    are_distinct = any(levels.are_distinct(choice.deciding, k, graph.dimension) for k in counts)
+    are_distinct = any(measures.are_distinct(choice.deciding, k, graph.dimension) for k in counts)
     coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
     has_parts, is_fixed = have_parts(points, choice.tree.cut(coarse), coarse), None
     if classes is not None:

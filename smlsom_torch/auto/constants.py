@@ -2,6 +2,8 @@
 
 #: The rows that a search sees at first. Up to twice as many are taken whole.
 SAMPLE_ROWS = 2**14
+#: The rows on which an average is estimated. More only cost time.
+PROBES = 1024
 #: The principal components that ``reduce="auto"`` keeps. A mixture gets half as many.
 DIMENSIONS = 128
 #: Up to this many columns a row's length is its place. In more, it tells only how typical it is.

@@ -11,8 +11,10 @@ from torch.nn.functional import pad
 from smlsom_torch.auto import constants, levels
 from smlsom_torch.auto.absorb import absorb, gather
 from smlsom_torch.auto.history import record_groups
-from smlsom_torch.auto.links import Links, directions, link
-from smlsom_torch.auto.nodes import Space, draft_of, with_pins_for_strays, with_threshold
+from smlsom_torch.auto.links import Links, link
+from smlsom_torch.auto.measures import are_distinct, measure
+from smlsom_torch.auto.metric import Space, directions
+from smlsom_torch.auto.nodes import draft_of, with_pins_for_strays, with_threshold
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.prepare.preparation import Prepared
@@ -76,12 +78,12 @@ def draft_of_groups(
 
         def climb() -> tuple[Tensor, Tensor, int, int, list[int]]:
             tree, joined = tree_of(graph)
-            measured = levels.measure(graph, tree, joined)
+            measured = measure(graph, tree, joined)
             chosen = levels.choose(measured, "auto", settings.least, settings.most)
             # A threshold from a sample can cut small groups in parts, which this tree shows.
             mends = is_learnt and chosen * constants.CLOSE > size
             if size <= settings.most and not (
-                mends and levels.are_distinct(measured, chosen, graph.dimension)
+                mends and are_distinct(measured, chosen, graph.dimension)
             ):
                 chosen = size
             others = levels.worth_a_look(measured, chosen, size)

@@ -12,7 +12,8 @@ from torch import Tensor
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.nodes import Space, strongest
+from smlsom_torch.auto.metric import Space
+from smlsom_torch.auto.nodes import strongest
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import group_sum

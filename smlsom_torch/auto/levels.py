@@ -1,95 +1,19 @@
-"""Measure every level of the tree, by sums along it, and choose those that people may mean.
+"""Choose the levels of the tree that people may mean.
 
 merit = silhouette / best silhouette + sharpness − charges for intrusion, collision and labels
 """
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.shrink import Joins
-from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
-from smlsom_torch.core.numerics import group_sum
-from smlsom_torch.model.dendrogram import Dendrogram
+from smlsom_torch.auto.measures import Levels, are_small
+from smlsom_torch.auto.silhouette import best_of_each_step
 from smlsom_torch.model.tree import MOST_LEVELS
 from smlsom_torch.run.settings import GRANULARITIES
-
-
-class Levels(NamedTuple):
-    """(N,) measures of a tree's levels. Entry K − 1 is for the level of K clusters.
-
-    Attributes:
-        silhouette: How much nearer rows are to their own cluster than to the next, less what
-            each group of rows gains by having been chosen as near.
-        intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
-            that lie outside.
-        is_pure: Whether that is far less than among pieces of one cloud, where it goes with their
-            surface over their volume.
-        collision: The chance that two rows share a cluster.
-        label_length: The entropy of the labels, as a share of log N.
-        sharpness: How much more link weight the next K splits cut than the last K did, in nats.
-        gap: The log ratio of the shortest join that is left to the longest that is made. Large
-            pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
-    """
-
-    silhouette: Tensor
-    intrusion: Tensor
-    is_pure: Tensor
-    collision: Tensor
-    label_length: Tensor
-    sharpness: Tensor
-    gap: Tensor
-
-
-def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
-    """Measure all levels at once, from what each join adds."""
-    (n, k), counts = graph.found.shape, joins.counts
-    rows = torch.arange(n, device=counts.device)
-
-    def since(times: Tensor, values: Tensor | None = None) -> Tensor:
-        """Sum, for each level, the values whose joins it has made."""
-        values = torch.ones_like(times) if values is None else values
-        return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
-
-    silhouette = silhouettes(graph.points, tree, joins)
-    linked, expected = tree.joined_at(rows[:, None], graph.found), tree.companion_times(k)
-    n_expected = since(expected)
-    intrusion = (n_expected - since(torch.maximum(expected, linked))) / n_expected.clamp(min=1)
-    reach = (constants.NEIGHBOURS * (rows + 1) / n).clamp(max=1)
-    is_pure = intrusion < constants.DISTINCT * reach ** (1 / graph.dimension)
-    collision = since(rows[1:], 2 * counts.prod(0) / n**2) + 1 / n
-    saved = (counts * (counts.sum(0) / counts).log()).sum(0)
-    severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
-    shortest, longest = joins.distance.flip(0).cummin(0)[0], joins.distance.cummax(0)[0].flip(0)
-    n_groups = since(rows[1:], (counts == 1).sum(0) - 1)
-    # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
-    # Where every row is linked to all others, there is no bottleneck.
-    thinness = (constants.THIN / max(graph.dimension, 2)) ** 4 * (k < n - 1)
-    return Levels(
-        silhouette=silhouette - constants.CHANCE * n_groups / n,
-        intrusion=intrusion.to(counts.dtype),
-        is_pure=is_pure,
-        collision=collision,
-        label_length=1 - since(rows[1:], saved / (n * math.log(n))),
-        sharpness=_bottleneck(severed) * (1 - collision) * thinness,
-        gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)).where(is_pure, 0),
-    )
-
-
-def _bottleneck(severed: Tensor) -> Tensor:
-    """Compare the (N,) link weights cut after and before each level, in nats beyond the first."""
-    n, cut = len(severed), severed.cumsum(0)
-    made = torch.arange(n, device=severed.device)
-    further = (2 * made + 1).clamp(max=n - 1)
-    before, after = cut / made.clamp(min=1), (cut[further] - cut) / (further - made).clamp(min=1)
-    return ((after / (before + 1e-30)).log() - 1).clamp(0, constants.SHARPEST)
 
 
 def merits(levels: Levels, granularity: str) -> Tensor:
@@ -114,57 +38,59 @@ def choose(
     """Return the level of most merit within the bounds, with its strangers set apart.
 
     A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
-    A finer level that is nearly as clear therefore wins if it has a gap, or if it parts only small
-    groups and has much less intrusion. If strangers may be ``noise``, it need be less clear.
+    A finer level that is nearly as clear therefore wins if it has a gap, or else if it is purer.
+    If strangers may be ``noise``, it need be less clear.
     """
-    size, clarity = len(levels.collision), _clarity(levels)
-    least, most = min(least, size), min(most, size)
+    n_rows = len(levels.collision)
+    least, most = min(least, n_rows), min(most, n_rows)
     best = least + int(merits(levels, granularity)[least - 1 : most].argmax())
     if granularity == "topics":
         return best
-    clarity = clarity[best - 1 : most] / clarity.max()
+
     finer = Levels(*(measure[best - 1 : most] for measure in levels))
+    clarity = _clarity(levels)
+    clarity = clarity[best - 1 : most] / clarity.max()
     gapped = ((finer.gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
     if len(gapped):
-        clearest = clarity[gapped].argmax()
-        return best + int(gapped[-1 if granularity == "identities" else clearest])
+        finest, clearest = gapped[-1], gapped[clarity[gapped].argmax()]
+        return best + int(finest if granularity == "identities" else clearest)
+
     is_purer = finer.intrusion < constants.PURER * finer.intrusion[0]
     is_purer &= clarity >= constants.AS_CLEAR ** (2 if noise else 1)
-    if best * constants.NEIGHBOURS <= size:
+    if not are_small(best, n_rows):  # Strangers may leave large clusters, which must stay whole.
         is_purer &= finer.collision >= constants.AS_CLEAR * finer.collision[0]
     return best + int(torch.where(is_purer, finer.intrusion, torch.inf).argmin())
 
 
 def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
     """Add to the ``chosen`` level those that come closest to whichever is really meant."""
+    candidates, belief = _beliefs(levels, most)
+    counts = pad(candidates, (1, 0), value=chosen)
+    collision = levels.collision[counts - 1].cpu()
+    likeness, belief = _nested_ari(collision[:, None], collision[1:]), belief.cpu()
+    offered = [0]
+    for _ in range(MOST_LEVELS - 1):
+        gains = (likeness - likeness[offered].amax(0)).clamp(min=0)
+        offered.append(int((gains @ belief).argmax()))
+    return sorted(set(counts.cpu()[offered].tolist()))
+
+
+def _beliefs(levels: Levels, most: int) -> tuple[Tensor, Tensor]:
+    """Return some counts up to ``most``, and the odds that each is the one that is meant."""
     # Any granularity may be meant, and one class may hold most rows after all.
     views = [merits(levels, granularity) for granularity in GRANULARITIES]
-    merit = torch.stack([*views, merits(levels, "auto") + constants.COLLISION * levels.collision])
-    merit = merit[:, :most]
+    views.append(merits(levels, "auto") + constants.COLLISION * levels.collision)
+    merit = torch.stack(views)[:, :most]
     merit = (merit - merit.amax(1, keepdim=True)).nan_to_num(neginf=-torch.inf)
     has_gap = (levels.gap > constants.GAP) & (levels.silhouette > levels.silhouette.max() / 2)
     merit = torch.where(has_gap[:most], levels.gap[:most], merit)
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
-    best = pad(best_of_each_step(merit.amax(0)), (1, 0), value=chosen) - 1
-    belief = (merit[:, best[1:]] / constants.DOUBT).softmax(1).sum(0)
-    belief = (belief * (levels.silhouette[best[1:]] > 0)).cpu()  # Nobody means every row alone.
-    collision = levels.collision[best].cpu()
-    counts = (best + 1).tolist()
-    # The adjusted Rand index of two partitions that nest depends on their collisions alone.
-    one, other = collision[:, None], collision[1:]
-    likeness = (torch.minimum(one, other) - one * other) / ((one + other) / 2 - one * other + 1e-12)
-    offered = [0]
-    for _ in range(MOST_LEVELS - 1):
-        offered.append(int(((likeness - likeness[offered].amax(0)).clamp(min=0) @ belief).argmax()))
-    return sorted({counts[i] for i in offered})
+    counts = best_of_each_step(merit.amax(0))
+    belief = (merit[:, counts - 1] / constants.DOUBT).softmax(1).sum(0)
+    return counts, belief * (levels.silhouette[counts - 1] > 0)  # Nobody means every row alone.
 
 
-def are_distinct(levels: Levels, n_clusters: int, dimension: float) -> bool:
-    """Tell that clusters lie further apart than pieces of one cloud would.
-
-    The silhouette of such a piece is about 1 / d, and only large pieces leave a gap.
-    """
-    at, are_small = n_clusters - 1, constants.NEIGHBOURS * n_clusters > len(levels.collision)
-    is_compact = levels.silhouette[at] > 2 / dimension
-    has_gap = (levels.gap[at] > constants.GAP) & are_small
-    return bool((levels.is_pure[at] & is_compact) | has_gap | (levels.sharpness[at] > 0))
+def _nested_ari(one: Tensor, other: Tensor) -> Tensor:
+    """Return the adjusted Rand index of partitions that nest, which their collisions settle."""
+    chance = one * other
+    return (torch.minimum(one, other) - chance) / ((one + other) / 2 - chance + 1e-12)

@@ -1,4 +1,4 @@
-"""Link each row to its neighbours, in a metric that is learnt from them."""
+"""Link each point to its nearest, and add up the links between groups of points."""
 
 from __future__ import annotations
 
@@ -7,17 +7,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
 from smlsom_torch.core.groups import looked_up
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.index import nearest
-from smlsom_torch.neighbours.products import largest_along
 
-#: The rows on which an average is estimated. More only cost time.
-PROBES = 1024
 #: The weight of a link that no row has made.
 FAINT = 1e-8
 
@@ -79,68 +75,6 @@ class Graph(NamedTuple):
     def links(self) -> Links:
         rows = torch.arange(len(self.found), device=self.found.device)[:, None]
         return Links.between(rows, self.found, self.weights)
-
-
-def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
-    """Return the (d, d) lower triangular whitener of the differences between close rows.
-
-    That is the covariance which the finest nodes share: variation, such as lighting, that every
-    class has.
-
-    Args:
-        z: (N, d) rows, in no particular order.
-        alike: (A, d) differences between rows that are known to be of one class.
-    """
-    n, d = z.shape
-    if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
-        return torch.eye(d, dtype=z.dtype, device=z.device)
-    close = nearest(directions(z), constants.CLOSE, PROBES, ranks).found
-    # Only their directions count, or a few far rows would hide the directions in which they lie.
-    differences, alike = (
-        normalize((z[: len(close), None] - z[close]).flatten(0, 1)),
-        normalize(alike),
-    )
-    # Known pairs count in full once they are as many as the columns.
-    scatter = differences.T @ differences / len(differences) + alike.T @ alike / max(len(alike), d)
-    covariance = scatter.cpu().double()
-    covariance *= d / covariance.trace()
-    # With hardly more rows than columns, whitening would make all rows equally far apart.
-    ridge = constants.RIDGE + (2 * d / n) ** 4
-    factor = torch.linalg.cholesky((covariance + ridge * torch.eye(d)) / (1 + ridge))
-    whitener = torch.linalg.solve_triangular(factor, torch.eye(d).double(), upper=False)
-    return ranks.agree(whitener.to(z.dtype).to(z.device))
-
-
-def _has_hubs(z: Tensor) -> bool:
-    """Tell that the short ones of (N, d) centred rows could be everyone's links."""
-    return z.shape[1] > constants.FLAT_DIMENSIONS and len(z) > constants.NEIGHBOURS
-
-
-def directions(z: Tensor) -> Tensor:
-    """Centre rows, and scale them to unit length if they would otherwise have hubs."""
-    z = z - z.mean(0)
-    return normalize(z, out=z) if _has_hubs(z) else z
-
-
-def points_of(z: Tensor, whitener: Tensor) -> Tensor:
-    """Return the directions of (N, d) rows, in no particular order, in the whitener's metric.
-
-    A class that holds most rows holds their mean too, and from there looks as wide as all of them.
-    So they are seen from a centre to which rows add less the denser their region is.
-    """
-    z = z @ whitener.T
-    if not _has_hubs(z):
-        return directions(z)
-    probes = z[:PROBES] - z.mean(0)
-    table = torch.cdist(probes, probes).square_()
-    near = -largest_along(-table, 1 + constants.CLOSE)[0][:, -1].median()
-    far = table[:64].flatten().quantile(0.9)
-    width = (far - near).clamp(min=1e-30) * constants.BANDWIDTH
-    density = table.sub_(near).div_(width).clamp_(0, 60).neg_().exp_().sum(1)
-    # As in a spatial median, a far row pulls no harder than a near one.
-    weights = 1 / (density * probes.norm(dim=1).clamp(min=near.sqrt() / 2 + 1e-30))
-    z -= z.mean(0) + weights @ probes / weights.sum()
-    return normalize(z, out=z)
 
 
 def link(points: Tensor, ranks: Ranks) -> Graph:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,30 +14,15 @@ from smlsom_torch.auto.absorb import threshold_of
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph, Links
+from smlsom_torch.auto.metric import Space
 from smlsom_torch.core.groups import Moments, renumbered
 from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.families import COVARIANCES, TiedGaussian
 from smlsom_torch.model.parts import Groups
-from smlsom_torch.model.projection import Projection
 from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import Held, statistics
 from smlsom_torch.som.draft import Draft
-
-
-class Space(NamedTuple):
-    """The way from the input to the tree's points: a projection, and a (d, d) whitener."""
-
-    projection: Projection
-    whitener: Tensor
-
-    def whitened(self, x: Tensor) -> Tensor:
-        return self.projection(x) @ self.whitener.T
-
-    def unwhitened(self, points: Tensor) -> Tensor:
-        identity = torch.eye(len(self.whitener), dtype=torch.float64)
-        inverse = torch.linalg.solve_triangular(self.whitener.cpu().double(), identity, upper=False)
-        return points @ inverse.to(points.dtype).to(points.device).T
 
 
 def map_of(

@@ -10,8 +10,9 @@ from smlsom_torch.auto import clouds, groups
 from smlsom_torch.auto.clusters import find_clusters
 from smlsom_torch.auto.history import record_levels
 from smlsom_torch.auto.leaves import leaves_of
-from smlsom_torch.auto.links import learn_metric, link, points_of
-from smlsom_torch.auto.nodes import Space, map_of, with_own_covariances
+from smlsom_torch.auto.links import link
+from smlsom_torch.auto.metric import Space, learn_metric, points_of
+from smlsom_torch.auto.nodes import map_of, with_own_covariances
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.run.run import Run
@@ -47,8 +48,6 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
         draft = groups.with_all_rows(run, draft)
-    # In few dimensions a mixture fits any plain cloud or even sheet, so these rows are neither.
-    is_uneven = leaves.is_flat and trial.misfits and not clusters.are_small
-    if not clusters.are_real and not is_uneven:  # They are mere pieces of one cloud.
+    if clouds.are_pieces_of_one(leaves, clusters, trial):
         draft = replace(draft, n_clusters=1)
     return draft, prepared

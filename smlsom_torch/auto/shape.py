@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.links import PROBES
 from smlsom_torch.core.numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.som.draft import Draft
@@ -36,7 +35,7 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
         )
 
     # Sorted by cluster, a run of rows holds mostly pairs that count.
-    order = cluster[: 8 * PROBES].argsort(stable=True)
+    order = cluster[: 8 * constants.PROBES].argsort(stable=True)
     length = min(len(order), 256)
     runs = order.unfold(0, length, length)
     parts = [power_sums(*part) for part in blocks(2 * length**2, runs)]

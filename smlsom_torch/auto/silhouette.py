@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smlsom_torch.auto.links import PROBES
+from smlsom_torch.auto import constants
 from smlsom_torch.auto.shrink import Joins
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import cheapest
@@ -54,7 +54,7 @@ def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
         own = own * size / (size - 1)
         return ((rival - own) / torch.maximum(own, rival)).nan_to_num_() * (size > 1)
 
-    place, probed = tree.position[:PROBES].sort()
+    place, probed = tree.position[: constants.PROBES].sort()
     height = max(128, rows_within(BLOCK, len(keys), keys.device))
     parts = map(of_probes, points[probed].split(height), place.split(height))
     return _interpolated(sizes, torch.cat(list(parts)).mean(0), len(points))

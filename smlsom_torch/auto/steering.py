@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto.links import PROBES, Graph, Links
+from smlsom_torch.auto import constants
+from smlsom_torch.auto.links import Graph, Links
 from smlsom_torch.auto.shrink import Forest, Joins
 from smlsom_torch.core.groups import Moments, looked_up, renumbered
 from smlsom_torch.core.numerics import group_sum
@@ -21,7 +22,7 @@ def agreeing_level(tree: Dendrogram, merit: Tensor, classes: Tensor) -> int:
     Args:
         merit, classes: (N,) the merit of each level, and the known class of each leaf or −1.
     """
-    known, size = (classes >= 0).nonzero()[:PROBES, 0], len(classes)
+    known, size = (classes >= 0).nonzero()[: constants.PROBES, 0], len(classes)
     a, b = known[torch.triu_indices(len(known), len(known), 1).to(known.device)]
     is_same = (classes[a] == classes[b]).float()
     pairs = group_sum(torch.stack([is_same, 1 - is_same], 1), tree.joined_at(a, b), size)

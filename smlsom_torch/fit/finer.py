@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto.leaves import Leaves, leaves_of
-from smlsom_torch.auto.links import Graph, learn_metric, link, points_of
-from smlsom_torch.auto.nodes import Space, draft_of, with_pins_for_strays
+from smlsom_torch.auto.links import Graph, link
+from smlsom_torch.auto.metric import Space, learn_metric, points_of
+from smlsom_torch.auto.nodes import draft_of, with_pins_for_strays
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import to_host, uploaded

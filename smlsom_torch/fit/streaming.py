@@ -15,7 +15,7 @@ from torch import Tensor
 
 from smlsom_torch.auto import groups
 from smlsom_torch.auto.absorb import gather
-from smlsom_torch.auto.nodes import Space
+from smlsom_torch.auto.metric import Space
 from smlsom_torch.core.chunks import scaled_rows, squared_lengths
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import to_host, uploaded
