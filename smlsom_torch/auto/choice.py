@@ -22,7 +22,6 @@ class Choice(NamedTuple):
         joins, measured: Those of the tree that was grown from single rows.
         deciding: The levels among which it was chosen: ``measured``, or those above bursts.
         named: The level for each granularity.
-        shown: The level that would be the answer had no count been stated.
     """
 
     tree: Dendrogram
@@ -30,7 +29,6 @@ class Choice(NamedTuple):
     measured: Levels
     deciding: Levels
     named: dict[str, int]
-    shown: int
     n_clusters: int
 
 
@@ -66,7 +64,6 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
         measured=measured,
         deciding=deciding[granularity],
         named=named,
-        shown=shown,
         n_clusters=n_clusters,
     )
 

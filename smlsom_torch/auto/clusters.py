@@ -61,9 +61,7 @@ def find_clusters(
     """
     points, n = graph.points, len(graph.points)
     choice = choose(graph, settings, is_whole, is_steered=classes is not None)
-    # A stated count may cut through clusters, which are no less distinct for that.
-    counts = {choice.n_clusters, choice.shown}
-    are_distinct = any(measures.are_distinct(choice.deciding, k, graph.dimension) for k in counts)
+    are_distinct = measures.are_distinct(choice.deciding, choice.n_clusters, graph.dimension)
     coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
     has_parts, is_fixed = have_parts(points, choice.tree.cut(coarse), coarse), None
     if classes is not None:
