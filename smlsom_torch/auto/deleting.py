@@ -46,10 +46,8 @@ class Found(NamedTuple):
 
 def shrink(context: Context, state: Map) -> Found:
     """Delete nodes for as long as that shortens the code."""
-    least, most = (
-        context.settings.least,
-        math.inf if context.settings.merge else context.settings.most,
-    )
+    least = context.settings.least
+    most = math.inf if context.settings.merge else context.settings.most
     best = _measure(context, settle(context, state, HURRIED + 1))
     while len(state := best.state) > least:
         forced = len(state) > most

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch.nn.functional import pad
 from smlsom_torch.auto import constants, levels
 from smlsom_torch.auto.absorb import absorb, gather
 from smlsom_torch.auto.history import record_groups
-from smlsom_torch.auto.links import Links, link
+from smlsom_torch.auto.links import Graph, Links, link
 from smlsom_torch.auto.measures import are_distinct, measure
 from smlsom_torch.auto.metric import Space, directions
 from smlsom_torch.auto.nodes import draft_of, with_pins_for_strays, with_threshold
@@ -19,7 +20,18 @@ from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.run.run import Run
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
+
+
+class _Top(NamedTuple):
+    """A tree over M groups: their (M,) places in its line, its (M − 1, 2) joins, and its levels."""
+
+    place: Tensor
+    joins: Tensor
+    n_clusters: int
+    offered: tuple[int, ...]
+    named: dict[str, int]
 
 
 def within_distance(run: Run, prepared: Prepared) -> Draft:
@@ -69,38 +81,45 @@ def draft_of_groups(
     Args:
         is_learnt: Whether the threshold is only a sample's estimate.
     """
-    ranks, settings, size = run.rows.ranks, run.settings, len(nodes.count)
-    place = torch.zeros(1, dtype=torch.int64, device=nodes.count.device)
-    links, joins, named = Links.between(place[:0], place[:0]), place[:0].view(0, 2), {}
-    offered, n_clusters = [size], size
-    if size > 1:
+    ranks, size = run.rows.ranks, len(nodes.count)
+    if size == 1:
+        place = torch.zeros(1, dtype=torch.int64, device=nodes.count.device)
+        top = _Top(place, joins=place[:0].view(0, 2), n_clusters=1, offered=(1,), named={})
+        links = Links.between(place[:0], place[:0])
+    else:
         graph = link(directions(nodes.mean), ranks)
-
-        def climb() -> tuple[Tensor, Tensor, int, int, list[int]]:
-            tree, joined = tree_of(graph)
-            measured = measure(graph, tree, joined)
-            chosen = levels.choose(measured, "auto", settings.least, settings.most)
-            # A threshold from a sample can cut small groups in parts, which this tree shows.
-            mends = is_learnt and chosen * constants.CLOSE > size
-            if size <= settings.most and not (
-                mends and are_distinct(measured, chosen, graph.dimension)
-            ):
-                chosen = size
-            others = levels.worth_a_look(measured, chosen, size)
-            return tree.position, tree.top(size), chosen, levels.choose(measured, "topics"), others
-
-        place, joins, n_clusters, topics, offered = ranks.from_first(climb, place.device)
-        finest = n_clusters if size <= settings.most else size
-        links, named = (
-            graph.links().of(place),
-            {"auto": finest, "identities": finest, "topics": topics},
-        )
-    nodes = nodes.at(place.argsort())
-    draft = draft_of(space, nodes, n_rows, links, joins)
-    draft = replace(draft, n_clusters=n_clusters, levels=tuple(offered), named=named)
+        top = ranks.from_first(lambda: _top_of(graph, run.settings, is_learnt), run.rows.device)
+        links = graph.links().of(top.place)
+    nodes = nodes.at(top.place.argsort())
+    draft = draft_of(space, nodes, n_rows, links, top.joins)
+    draft = replace(draft, n_clusters=top.n_clusters, levels=top.offered, named=top.named)
     draft = with_threshold(draft, space, nodes, threshold, n_rows)
     record_groups(run.progress, draft, space, nodes, n_rows)
-    return draft, place
+    return draft, top.place
+
+
+def _top_of(graph: Graph, settings: Settings, is_learnt: bool) -> _Top:
+    """Grow the tree over linked groups, which are the clusters unless some have to join."""
+    size = len(graph.points)
+    tree, joins = tree_of(graph)
+    measured = measure(graph, tree, joins)
+    chosen = levels.choose(measured, "auto", settings.least, settings.most)
+    # A threshold from a sample can cut small groups in parts, which this tree shows.
+    are_parts = (
+        is_learnt
+        and chosen * constants.CLOSE > size
+        and are_distinct(measured, chosen, graph.dimension)
+    )
+    are_too_many = size > settings.most
+    n_clusters = chosen if are_parts or are_too_many else size
+    finest = size if are_too_many else n_clusters
+    return _Top(
+        place=tree.position,
+        joins=tree.top(size),
+        n_clusters=n_clusters,
+        offered=tuple(levels.worth_a_look(measured, n_clusters, size)),
+        named={"auto": finest, "identities": finest, "topics": levels.choose(measured, "topics")},
+    )
 
 
 def _absorbed(run: Run, space: Space, seeds: Moments, threshold: float) -> Draft:

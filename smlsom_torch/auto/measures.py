@@ -45,37 +45,50 @@ class Levels(NamedTuple):
 
 def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     """Measure the levels from what each join adds."""
-    (n, k), counts = graph.found.shape, joins.counts
-    rows = torch.arange(n, device=counts.device)
+    n, sizes = len(graph.points), joins.counts
+    rows = torch.arange(n, device=sizes.device)
+    linked = tree.joined_at(rows[:, None], graph.found)
 
-    def since(times: Tensor, values: Tensor | None = None) -> Tensor:
-        """Sum, for each level, the values whose joins it has made."""
-        values = torch.ones_like(times) if values is None else values
-        return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
+    intrusion = _intrusion(tree, linked)
+    linked_share = (constants.NEIGHBOURS * (rows + 1) / n).clamp(max=1)
+    is_pure = intrusion < constants.DISTINCT * linked_share ** (1 / graph.dimension)
 
-    silhouette = silhouettes(graph.points, tree, joins)
-    linked, expected = tree.joined_at(rows[:, None], graph.found), tree.companion_times(k)
-    n_expected = since(expected)
-    intrusion = (n_expected - since(torch.maximum(expected, linked))) / n_expected.clamp(min=1)
-    reach = (constants.NEIGHBOURS * (rows + 1) / n).clamp(max=1)
-    is_pure = intrusion < constants.DISTINCT * reach ** (1 / graph.dimension)
-    collision = since(rows[1:], 2 * counts.prod(0) / n**2) + 1 / n
-    saved = (counts * (counts.sum(0) / counts).log()).sum(0)
+    # Two lone rows make a new group, and two groups become one.
+    n_groups = _running_sum(rows[1:], (sizes == 1).sum(0) - 1, n)
+    collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
+    nats_saved = (sizes * (sizes.sum(0) / sizes).log()).sum(0)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
-    shortest, longest = joins.distance.flip(0).cummin(0)[0], joins.distance.cummax(0)[0].flip(0)
-    n_groups = since(rows[1:], (counts == 1).sum(0) - 1)
-    # The thinner the clusters, the less their silhouette says, and the more a bottleneck does.
-    # Where every row is linked to all others, there is no bottleneck.
-    thinness = (constants.THIN / max(graph.dimension, 2)) ** 4 * (k < n - 1)
     return Levels(
-        silhouette=silhouette - constants.CHANCE * n_groups / n,
-        intrusion=intrusion.to(counts.dtype),
+        silhouette=silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n,
+        intrusion=intrusion.to(sizes.dtype),
         is_pure=is_pure,
         collision=collision,
-        label_length=1 - since(rows[1:], saved / (n * math.log(n))),
-        sharpness=_bottleneck(severed) * (1 - collision) * thinness,
-        gap=pad((shortest[:-1] / longest[1:].clamp(min=1e-30)).log(), (1, 1)).where(is_pure, 0),
+        label_length=1 - _running_sum(rows[1:], nats_saved / (n * math.log(n)), n),
+        sharpness=_bottleneck(severed) * (1 - collision) * _thinness(graph),
+        gap=_gap(joins.distance).where(is_pure, 0),
     )
+
+
+def _running_sum(times: Tensor, values: Tensor, n: int) -> Tensor:
+    """Sum, for each of ``n`` levels, the values that count from a join which it has made."""
+    return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
+
+
+def _intrusion(tree: Dendrogram, linked: Tensor) -> Tensor:
+    """Return each level's, given the (N, k) joins that unite each row with its neighbours."""
+    n, k = linked.shape
+    # A row's r-th neighbour is expected in its cluster once that holds r other rows.
+    expected, ones = tree.companion_times(k), torch.ones_like(linked)
+    n_expected = _running_sum(expected, ones, n)
+    n_inside = _running_sum(torch.maximum(expected, linked), ones, n)
+    return (n_expected - n_inside) / n_expected.clamp(min=1)
+
+
+def _gap(distance: Tensor) -> Tensor:
+    """Return each level's, given the (N − 1,) mean squared distances across the joins."""
+    shortest_left = distance.flip(0).cummin(0).values[:-1]
+    longest_made = distance.cummax(0).values.flip(0)[1:]
+    return pad((shortest_left / longest_made.clamp(min=1e-30)).log(), (1, 1))
 
 
 def _bottleneck(severed: Tensor) -> Tensor:
@@ -83,8 +96,17 @@ def _bottleneck(severed: Tensor) -> Tensor:
     n, cut = len(severed), severed.cumsum(0)
     made = torch.arange(n, device=severed.device)
     further = (2 * made + 1).clamp(max=n - 1)
-    before, after = cut / made.clamp(min=1), (cut[further] - cut) / (further - made).clamp(min=1)
+    before = cut / made.clamp(min=1)
+    after = (cut[further] - cut) / (further - made).clamp(min=1)
     return ((after / (before + 1e-30)).log() - 1).clamp(0, constants.SHARPEST)
+
+
+def _thinness(graph: Graph) -> float:
+    """Weigh bottlenecks: the thinner the clusters, the less their silhouette says."""
+    n, k = graph.found.shape
+    if k == n - 1:  # Every row is linked to all others, so there is no bottleneck.
+        return 0.0
+    return (constants.THIN / max(graph.dimension, 2)) ** 4
 
 
 def are_small(n_clusters: int, n_rows: int) -> bool:

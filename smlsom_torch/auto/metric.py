@@ -45,10 +45,8 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
         return torch.eye(d, dtype=z.dtype, device=z.device)
     close = nearest(directions(z), constants.CLOSE, constants.PROBES, ranks).found
     # Only their directions count, or a few far rows would hide the directions in which they lie.
-    differences, alike = (
-        normalize((z[: len(close), None] - z[close]).flatten(0, 1)),
-        normalize(alike),
-    )
+    differences = normalize((z[: len(close), None] - z[close]).flatten(0, 1))
+    alike = normalize(alike)
     # Known pairs count in full once they are as many as the columns.
     scatter = differences.T @ differences / len(differences) + alike.T @ alike / max(len(alike), d)
     covariance = scatter.cpu().double()
@@ -80,13 +78,18 @@ def points_of(z: Tensor, whitener: Tensor) -> Tensor:
     z = z @ whitener.T
     if not _has_hubs(z):
         return directions(z)
-    probes = z[: constants.PROBES] - z.mean(0)
-    table = torch.cdist(probes, probes).square_()
-    near = -largest_along(-table, 1 + constants.CLOSE)[0][:, -1].median()
-    far = table[:64].flatten().quantile(0.9)
-    width = (far - near).clamp(min=1e-30) * constants.BANDWIDTH
-    density = table.sub_(near).div_(width).clamp_(0, 60).neg_().exp_().sum(1)
+    mean = z.mean(0)
+    z -= mean + _even_centre(z[: constants.PROBES] - mean)
+    return normalize(z, out=z)
+
+
+def _even_centre(probes: Tensor) -> Tensor:
+    """Average centred rows, each weighed by one over the density around it."""
+    squared = torch.cdist(probes, probes).square_()
+    near = -largest_along(-squared, 1 + constants.CLOSE)[0][:, -1].median()
+    far = squared[:64].flatten().quantile(0.9)
+    bandwidth = (far - near).clamp(min=1e-30) * constants.BANDWIDTH
+    density = squared.sub_(near).div_(bandwidth).clamp_(0, 60).neg_().exp_().sum(1)
     # As in a spatial median, a far row pulls no harder than a near one.
     weights = 1 / (density * probes.norm(dim=1).clamp(min=near.sqrt() / 2 + 1e-30))
-    z -= z.mean(0) + weights @ probes / weights.sum()
-    return normalize(z, out=z)
+    return weights @ probes / weights.sum()

@@ -45,15 +45,21 @@ def trusted(graph: Graph, cluster: Tensor, classes: Tensor) -> Tensor:
     own, named = cluster[known], classes[known]
     cell, n_cells = renumbered(own * size + named)
     count = group_sum(torch.ones_like(cell).float(), cell, n_cells)[cell]
-    in_cluster, in_class = (
-        count.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, count, "amax")[group]
-        for group in (own, named)
-    )
-    n_rows, is_home = group_sum(torch.ones_like(cluster), cluster, size)[own], count == in_class
+    most_in_cluster, most_in_class = _group_max(count, own), _group_max(count, named)
+
+    # The clusters that hold most of a class tell which share of a named class's rows is known.
+    is_home = count == most_in_class
+    n_rows = group_sum(torch.ones_like(cluster), cluster, size)[own]
     expected = n_rows * is_home.sum() / (is_home * n_rows / count).sum()
     touches = group_sum((cluster[graph.found] != cluster[:, None]).sum(1), cluster, size)[own] > 0
-    usual = torch.minimum(in_class, torch.maximum(in_cluster, expected * touches))
+
+    usual = torch.minimum(most_in_class, torch.maximum(most_in_cluster, expected * touches))
     return classes.index_fill(0, known[2 * count <= usual], -1)
+
+
+def _group_max(values: Tensor, group: Tensor) -> Tensor:
+    """Replace each of (A,) positive values by the largest of its (A,) group."""
+    return values.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, values, "amax")[group]
 
 
 class _SteeredForest(Forest):
