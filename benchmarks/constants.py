@@ -26,7 +26,10 @@ VALUES = {name: value for name, value in vars(constants).items() if name.isupper
 def score(x: np.ndarray, y: np.ndarray, kind: str) -> list[float]:
     """Return the ARI with no arguments, recut by the kind's name, and at the best level."""
     model = SMLSOMTorch(random_state=0).fit(x)
-    named = model if kind == "shapes" else model.recut(granularity=kind)
+    try:
+        named = model if kind == "shapes" else model.recut(granularity=kind)
+    except ValueError:  # A fit of a sample may hold no such level.
+        named = SMLSOMTorch(random_state=0, granularity=kind).fit(x)
     best = max(ari(y, model.cut(k)) for k in model.levels_)
     return [ari(y, model.labels_), ari(y, named.labels_), best]
 
