@@ -1,10 +1,12 @@
 # Each target sets up the environment that it needs, in .venv.
 PYTHON ?= python3
 DEVICE ?= cpu
+# Workers that share the tests. They shorten the wait, but each adds its imports to the CPU time.
+JOBS ?= 0
 BIN := .venv/bin
 TORCH := torch==2.13.0
 # The tests' inputs are small, so processes of one thread are quicker than threads.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --device $(DEVICE) -n auto --maxprocesses 4 --dist loadfile
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --device $(DEVICE) -n $(JOBS) --dist loadfile
 QUICK := quality granularity default structures families release
 
 # The oldest releases that pyproject.toml accepts: each of its "name>=x" becomes "name==x".
@@ -19,6 +21,7 @@ test: .venv/has-test
 	$(PYTEST)
 
 # The engine's own tests, for use while editing.
+quick: JOBS = 2
 quick: .venv/has-test
 	$(PYTEST) $(QUICK:%=tests/test_%.py)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ class Map:
     def __len__(self) -> int:
         return len(self.links)
 
-    @property
+    @cached_property
     def log_weights(self) -> Tensor:
         """The (M,) log shares of the rows."""
         sizes = self.stats[:, 0].clamp(min=1e-30)
