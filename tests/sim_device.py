@@ -65,6 +65,9 @@ class SimTensor(torch.Tensor):
     def __reduce_ex__(self, protocol: Any) -> Any:
         return SimTensor, (self.host,)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> SimTensor:
+        return SimTensor(self.host.clone())
+
     def tolist(self) -> Any:
         return self.cpu().tolist()
 
@@ -161,6 +164,8 @@ def _run(func, args, kwargs):
 
     if target is not None:
         host_kwargs["device"] = torch.device("cpu")
+    if func is aten._to_copy.default:
+        host_kwargs.pop("layout", None)  # It is the wrapper's, which is never sparse.
     result = func(*host_args, **host_kwargs)
     if _is_in_place(func):
         return args[0]

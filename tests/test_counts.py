@@ -58,7 +58,8 @@ def test_overdispersion_is_named_instead_of_enlarging_the_map(family, device):
 )
 def test_sparse_input_is_never_dense_whole(sparse, method, monkeypatch, device):
     x, y = counts("zero_inflated_poisson", n=600)
-    monkeypatch.setitem(numerics.CHUNK, "cpu", 4000)
+    for place in numerics.CHUNK:
+        monkeypatch.setitem(numerics.CHUNK, place, 4000)
     heights, to_dense = [], torch.Tensor.to_dense
     monkeypatch.setattr(torch.Tensor, "to_dense", lambda t: heights.append(len(t)) or to_dense(t))
     model = SMLSOMTorch(

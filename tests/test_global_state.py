@@ -163,6 +163,7 @@ def a_users_program():
     torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.usefixtures("real_device")  # The Trainer asks the accelerator for its allocator.
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore:Epoch . was not clustered")
 def test_generators_settings_hooks_and_compiled_code_are_left_alone(a_users_program, tmp_path):
     for path in (estimators, plots, plain_loop):

@@ -25,12 +25,12 @@ def test_gradcheck(covariance_type, device64):
     assert torch.autograd.gradcheck(layer.log_density, x[:4].clone().requires_grad_())
 
 
-def test_a_fit_under_inference_mode_serves_as_a_loss_under_autocast(device):
+def test_a_fit_under_inference_mode_serves_as_a_loss_under_autocast(real_device):
     with torch.inference_mode():
-        x = torch.as_tensor(curved()[0], device=device)
+        x = torch.as_tensor(curved()[0], device=real_device)
         model = SMLSOMTorch(random_state=0).fit(x)
     x = x.clone().requires_grad_()
-    with torch.autocast(device.type, torch.bfloat16):
+    with torch.autocast(real_device.type, torch.bfloat16):
         output = model.model_(x)
     torch.testing.assert_close(output, model.model_(x))
     torch.nn.functional.nll_loss(output, model.labels_.roll(700)).backward()
