@@ -49,6 +49,17 @@ def real_device(device):
 
 
 @pytest.fixture
+def set_budget(monkeypatch):
+    """Set ``CHUNK`` or ``BLOCK`` for every kind of device, and so for the one under test."""
+
+    def set_budget(budget, size):
+        for place in budget:
+            monkeypatch.setitem(budget, place, size)
+
+    return set_budget
+
+
+@pytest.fixture
 def fit(device):
     """Fit a seeded estimator on the device."""
     from smlsom_torch import SMLSOMTorch

@@ -56,10 +56,9 @@ def test_overdispersion_is_named_instead_of_enlarging_the_map(family, device):
         lambda x: torch.from_numpy(x).to_sparse_csr(),
     ],
 )
-def test_sparse_input_is_never_dense_whole(sparse, method, monkeypatch, device):
+def test_sparse_input_is_never_dense_whole(sparse, method, monkeypatch, set_budget, device):
     x, y = counts("zero_inflated_poisson", n=600)
-    for place in numerics.CHUNK:
-        monkeypatch.setitem(numerics.CHUNK, place, 4000)
+    set_budget(numerics.CHUNK, 4000)
     heights, to_dense = [], torch.Tensor.to_dense
     monkeypatch.setattr(torch.Tensor, "to_dense", lambda t: heights.append(len(t)) or to_dense(t))
     model = SMLSOMTorch(

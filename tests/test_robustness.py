@@ -132,12 +132,11 @@ def test_any_finite_input_keeps_the_invariants(method, x, covariance_type, fit):
 
 
 @pytest.mark.parametrize(("method", "d"), [("auto", 48), ("auto", 3), ("paper", 3)])
-def test_the_chunk_size_changes_only_rounding(method, d, device64, monkeypatch, fit):
+def test_the_chunk_size_changes_only_rounding(method, d, device64, set_budget, fit):
     x = torch.as_tensor(curved(each=200)[0][:, :d], dtype=torch.float64, device=device64)
     whole = fit(x, method=method)
-    for place in numerics.CHUNK:
-        monkeypatch.setitem(numerics.CHUNK, place, 300 * d)
-        monkeypatch.setitem(numerics.BLOCK, place, 9000)
+    set_budget(numerics.CHUNK, 300 * d)
+    set_budget(numerics.BLOCK, 9000)
     pieces = fit(x, method=method)
     np.testing.assert_array_equal(host(pieces.labels_), host(whole.labels_))
     assert pieces.mdl_ == pytest.approx(whole.mdl_, rel=1e-9)

@@ -29,10 +29,9 @@ def test_a_loader_of_tuples_equals_the_tensor(method, device):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-def test_a_shuffled_loader_too_large_to_copy(method, monkeypatch, device):
+def test_a_shuffled_loader_too_large_to_copy(method, monkeypatch, set_budget, device):
     monkeypatch.setattr(sources.Stream, "copy_limit", 0)
-    for place in numerics.CHUNK:
-        monkeypatch.setitem(numerics.CHUNK, place, 900)
+    set_budget(numerics.CHUNK, 900)
     x, y = map(torch.from_numpy, blobs((400,) * 3, d=2))
     loader = DataLoader(x, batch_size=200, shuffle=True, generator=torch.Generator().manual_seed(0))
     model = SMLSOMTorch(device=device, method=method, random_state=0).fit(loader)
