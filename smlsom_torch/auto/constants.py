@@ -15,7 +15,7 @@ CLOSE = 5
 #: Added to the variances between close rows, in means of them, so that no faint one dominates.
 RIDGE = 0.3
 #: The width of the kernel that measures density, as a share of the range of squared distances.
-BANDWIDTH = 0.1
+BANDWIDTH = 0.05
 #: How fast a link fades with its squared length, in units of its ends' spacing.
 FADING = 2.0
 #: How far that spacing is the one of all rows, and not of its ends.
@@ -29,10 +29,8 @@ NODES_A_ROOT = 6
 CHANCE = 0.3
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
-#: What a level is charged for collision. Intrusion and the length of a label cost 1 each.
+#: What a level is charged for collision. Its other charges count once each.
 COLLISION = 1.25
-#: The charge for both collision and labels if topics are asked for, which are neither few nor many.
-TOPIC_CHARGE = 2.0
 #: A level whose merit is lower by this much is e times less likely to be the one that is meant.
 DOUBT = 0.1
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.

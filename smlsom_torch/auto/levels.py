@@ -1,6 +1,6 @@
 """Choose the levels of the tree that people may mean.
 
-merit = silhouette / best silhouette + sharpness − charges for intrusion, collision and labels
+merit = silhouette / best silhouette + sharpness − charges for collision, links and labels
 """
 
 from __future__ import annotations
@@ -18,13 +18,15 @@ from smlsom_torch.run.settings import GRANULARITIES
 
 def merits(levels: Levels, granularity: str) -> Tensor:
     """Rate each level by how likely it is to be the one that is meant."""
-    if granularity == "topics":
-        charge = constants.TOPIC_CHARGE * (levels.collision + levels.label_length)
-    else:
-        charge = constants.COLLISION * levels.collision + levels.intrusion
-    if granularity == "auto":
-        charge += levels.label_length
-    merit = _clarity(levels) - charge
+    # A label takes log K nats, as in the paper, of the log N that name the row itself.
+    nats = torch.ones_like(levels.collision).cumsum(0).log()
+    label_length = nats / nats[-1]
+    charges = {
+        "auto": levels.intrusion + label_length,
+        "topics": levels.leakage + label_length,
+        "identities": levels.intrusion,
+    }
+    merit = _clarity(levels) - constants.COLLISION * levels.collision - charges[granularity]
     return pad(merit[1:], (1, 0), value=-torch.inf)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -28,7 +27,7 @@ class Levels(NamedTuple):
         is_pure: Whether that is far less than among pieces of one cloud, where it goes with their
             surface over their volume.
         collision: The chance that two rows share a cluster.
-        label_length: The entropy of the labels, as a share of log N.
+        leakage: The share of all links that lead out of their cluster.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
         gap: The log ratio of the shortest join that is left to the longest that is made. Large
             pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
@@ -38,7 +37,7 @@ class Levels(NamedTuple):
     intrusion: Tensor
     is_pure: Tensor
     collision: Tensor
-    label_length: Tensor
+    leakage: Tensor
     sharpness: Tensor
     gap: Tensor
 
@@ -56,14 +55,14 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     # Two lone rows make a new group, and two groups become one.
     n_groups = _running_sum(rows[1:], (sizes == 1).sum(0) - 1, n)
     collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
-    nats_saved = (sizes * (sizes.sum(0) / sizes).log()).sum(0)
+    n_inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     return Levels(
         silhouette=silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n,
         intrusion=intrusion.to(sizes.dtype),
         is_pure=is_pure,
         collision=collision,
-        label_length=1 - _running_sum(rows[1:], nats_saved / (n * math.log(n)), n),
+        leakage=1 - n_inside / linked.numel(),
         sharpness=_bottleneck(severed) * (1 - collision) * _thinness(graph),
         gap=_gap(joins.distance).where(is_pure, 0),
     )
