@@ -6,15 +6,16 @@ import torch
 from samples import ari, host, topics
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
-from scipy.stats import entropy
+from scipy.special import softmax
 from sklearn.metrics import silhouette_score
 from torch.nn.functional import pad
 
-from smlsom_torch.auto import history, search
+from smlsom_torch.auto import constants, history, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.shrink import Forest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
+from smlsom_torch.auto.sweep import sweep
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.data.ranks import Ranks
 
@@ -83,7 +84,7 @@ def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
     expected = {
         "intrusion": (label[found] != label[:, None])[is_expected].mean(),
         "collision": (label == label[:, None]).mean(),
-        "label_length": entropy(sizes) / np.log(len(x)),
+        "leakage": (label[found] != label[:, None]).mean(),
     }
     ours = {name: float(getattr(measured, name)[k - 1]) for name in expected}
     assert ours == pytest.approx(expected, abs=1e-4)
@@ -100,6 +101,37 @@ def test_measured_silhouettes_equal_scikit_learns(graph):
     for k in measured:
         theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")
         assert ours[k - 1] == pytest.approx(theirs, abs=1e-4)
+
+
+@pytest.mark.parametrize("n_sweeps", [1, 4])
+def test_sweeps_equal_their_price_worked_out_row_by_row(n_sweeps, graph, monkeypatch):
+    monkeypatch.setattr(constants, "SWEEPS", n_sweeps)
+    x, found, weights, d = *map(host, graph[:3]), graph.dimension
+    label = np.random.default_rng(0).integers(5, size=len(x))  # Leaves many rows in doubt.
+    distances, belief = cdist(x, x, "sqeuclidean"), np.eye(5)[label]
+    for _ in range(n_sweeps):
+        price = np.zeros_like(belief)
+        for row, cluster in np.ndindex(price.shape):
+            heard = np.average(belief[found[row], cluster], weights=weights[row])
+            heard += belief[row, cluster] / constants.NEIGHBOURS + 1e-300
+            members = distances[row, label == cluster]
+            surprise = np.log(len(members) ** 0.5 / heard)
+            price[row, cluster] = np.log(members.mean()) + 2 / d * surprise
+        belief = softmax(-d * price, 1)
+    start = torch.as_tensor(label).to(graph.found.device)
+    ours = host(sweep(graph, start, torch.arange(5, device=start.device)))
+    assert (ours != label).mean() > 0.3
+    np.testing.assert_array_equal(ours, belief.argmax(1))
+
+
+def test_sweeps_mend_wrong_labels_but_leave_fixed_rows(device):
+    x, right = (torch.as_tensor(part).to(device) for part in topics([40] * 5, d=12, apart=3))
+    graph, wrong, clusters = link(x, Ranks()), right.clone(), torch.arange(5, device=device)
+    wrong[::5] = (wrong[::5] + 1) % 5
+    is_fixed = torch.arange(len(x), device=device) < 50
+    swept = sweep(graph, wrong, clusters, is_fixed)
+    np.testing.assert_array_equal(host(swept[:50]), host(wrong[:50]))
+    np.testing.assert_array_equal(host(swept[50:]), host(right[50:]))
 
 
 @pytest.mark.parametrize("d", [1, 2, 4])

@@ -1,71 +1,61 @@
 """Sweeps, which mend the early joins that a greedy tree would have to keep.
 
-Each row moves to the cheapest cluster that it is linked to. For a cluster of m other rows, to
-which its links weigh w, the price is
+Each row holds a belief in each cluster, which starts as the tree's label. In a sweep it hears the
+beliefs of the rows that it links to. If their mean is w for a cluster of m rows, the price is
 
-    log(squared distance to their mean) + (2 / d) · log(√m / w)
+    log(mean squared distance to those rows) + (2 / d) · log(√m / w)
+
+and the row's new belief is in proportion to exp(−d · price). All rows change at once.
 """
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, hardshrink, normalize
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.links import Graph, Links, summed
-from smlsom_torch.core.groups import cheapest, squared_distances
+from smlsom_torch.auto.links import Graph
+from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.neighbours.products import keys_of, lift
+
+#: Smaller odds are rounded, or their products would be subnormal numbers, which are slow.
+_FAINT = 1e-6
 
 
 def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None = None) -> Tensor:
     """Return the rows' (N,) new nodes, given their present ones and the nodes' (M,) clusters.
 
-    A row that moves takes the node of its strongest link into its new cluster.
+    A row that moves takes the nearest node of its new cluster.
     """
-    links = graph.links()
+    label, size = clusters[node], len(clusters)
+    nodes = Moments.of_rows(graph.points).pooled(node, size)
+    swept = _swept(graph, label, nodes.pooled(clusters, int(clusters.max()) + 1), is_fixed)
+    # A cluster that would lose all its rows keeps them, so that the level stays whole.
+    is_emptied = group_sum(torch.ones_like(label), swept, size) == 0
+    moving = ((swept != label) & ~is_emptied[label]).nonzero()[:, 0]
+    closeness = lift(graph.points[moving]) @ keys_of(nodes.mean).T
+    closeness.masked_fill_(clusters != swept[moving, None], -torch.inf)
+    return node.scatter(0, moving, closeness.argmax(1))
+
+
+def _swept(graph: Graph, label: Tensor, clusters: Moments, is_fixed: Tensor | None) -> Tensor:
+    """Return new (N,) labels. Only the largest clusters take part, which bounds the tables."""
+    largest = clusters.count.argsort(descending=True, stable=True)[: 2 * math.isqrt(len(label))]
+    count, mean, spread = clusters.at(largest)
+    is_member = label[:, None] == largest
+    is_free = is_member.any(1) if is_fixed is None else is_member.any(1) & ~is_fixed
+
+    distance = torch.cdist(graph.points, mean).square_().add_(spread + 1e-30)
+    nats = distance.log_().mul_(graph.dimension / 2).add_(count.log() / 2)
+    fit = nats.neg_().softmax(1).clamp_(min=_FAINT).mul_(is_member | is_free[:, None])
+    belief, weights = is_member.to(fit.dtype), normalize(graph.weights, p=1)
     for _ in range(constants.SWEEPS):
-        label = clusters[node]
-        is_abroad = torch.ne(*links.of(label).ends)
-        inner = links.weight * ~is_abroad
-        home = group_sum(inner, links.ends[0], len(node)).index_add_(0, links.ends[1], inner)
-        abroad = links.at(is_abroad.nonzero()[:, 0])
-        abroad = abroad.followed_by(Links(abroad.ends.flip(0), abroad.weight))
-        target = _targets(graph, label, len(clusters), home, abroad)
-        if is_fixed is not None:
-            target = target.masked_fill(is_fixed, -1)
-        leading = abroad.at((target[abroad.ends[0]] == label[abroad.ends[1]]).nonzero()[:, 0])
-        if not len(leading.weight):
-            break
-        row, leader = leading.ends[:, cheapest(-leading.weight, len(node), leading.ends[0])]
-        moved = node.scatter(0, row, node[leader])
-        # A node that would lose all its rows keeps them, so that the tree stays whole.
-        is_emptied = group_sum(torch.ones_like(node), moved, len(clusters)) == 0
-        node = torch.where(is_emptied[node], node, moved)
-    return node
-
-
-def _targets(graph: Graph, label: Tensor, size: int, home: Tensor, abroad: Links) -> Tensor:
-    """Return the cluster that each row moves to, or −1.
-
-    Args:
-        home, abroad: The (N,) weight of each row's links within its cluster, and its other links.
-    """
-    points = graph.points
-    count = group_sum(torch.ones_like(home), label, size)
-    mean = group_sum(points, label, size) / count.clamp(min=1)[:, None]
-    both = torch.cat([mean, points])
-
-    def price(row: Tensor, cluster: Tensor, weight: Tensor) -> Tensor:
-        others = (count[cluster] - (label[row] == cluster).int()).clamp(min=1)
-        distance = squared_distances(both, torch.stack([row + size, cluster]))
-        distance *= (count[cluster] / others) ** 2
-        return (distance + 1e-30).log() + 2 / graph.dimension * (others.sqrt() / weight).log()
-
-    codes = abroad.ends[0] * size + label[abroad.ends[1]]
-    (row, cluster), weight = summed(codes, abroad.weight, size)
-    offer = price(row, cluster, weight)
-    best = cheapest(offer, len(label), row)
-    row, own = row[best], label[row[best]]
-    # Both rows of a pair could leave at once, and so undo a cluster of the level.
-    moves = (offer[best] < price(row, own, home[row])) & (count[own] > 2)
-    return torch.full_like(label, -1).scatter(0, row, cluster[best].where(moves, -1))
+        heard = embedding_bag(graph.found, belief, mode="sum", per_sample_weights=weights)
+        heard.add_(belief, alpha=1 / constants.NEIGHBOURS)  # Its own counts as one link.
+        odds = heard.mul_(fit).square_()
+        belief = hardshrink(odds.div_(odds.sum(1, keepdim=True) + 1e-30), _FAINT)
+    return largest[belief.argmax(1)].where(is_free, label)
