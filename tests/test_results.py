@@ -77,9 +77,9 @@ def test_the_posteriors_of_a_gaussian_mixture_are_bayes_rule(method, d, device):
 
 
 def test_confidence_tells_which_rows_a_fit_on_other_rows_would_move(device):
-    """In about one draw of four a fit joins two whole topics, which no row's confidence shows."""
+    """In about one draw of three a fit joins two whole topics, which no row's confidence shows."""
     areas, errors = [], []
-    for seed in range(5):
+    for seed in range(15):
         x, other = np.split(topics([500] * 8, apart=0.25, seed=seed)[0], 2)
         model, rival = (
             SMLSOMTorch(device=device, n_clusters=8, random_state=0).fit(rows)
