@@ -45,18 +45,14 @@ class Links(NamedTuple):
         )
 
     def undirected(self, size: int) -> Links:
-        """List each linked pair of ``size`` nodes once, and drop the links of a node to itself."""
+        """Add up the links of each pair of ``size`` nodes, and drop those of a node to itself."""
         a, b = self.ends
         apart = (a != b).nonzero()[:, 0]
         codes = torch.maximum(a, b).add_(torch.minimum(a, b), alpha=size).index_select(0, apart)
-        return summed(codes, self.weight.index_select(0, apart), size)
-
-
-def summed(codes: Tensor, weight: Tensor, size: int) -> Links:
-    """Add up the (E,) links of the same code, which is a · size + b for ends a and b."""
-    codes, place = codes.unique(return_inverse=True)
-    weight, a = group_sum(weight, place, len(codes)), codes // size
-    return Links(torch.stack([a, codes.sub_(a, alpha=size)]), weight)
+        codes, place = codes.unique(return_inverse=True)
+        weight = group_sum(self.weight.index_select(0, apart), place, len(codes))
+        low = codes // size
+        return Links(torch.stack([low, codes.sub_(low, alpha=size)]), weight)
 
 
 class Graph(NamedTuple):

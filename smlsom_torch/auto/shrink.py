@@ -86,6 +86,7 @@ class Forest:
         self, leaves: Moments, volume: Tensor | None = None, dimension: float = math.inf
     ) -> None:
         self.nodes = Moments(*(part.clone() for part in leaves))
+        self.nodes.spread.add_(1e-30)  # Else copies would cost log 0.
         self.volume = (leaves.count if volume is None else volume).clone()
         self.dimension = dimension
         self.parent = torch.arange(len(leaves.count), device=leaves.count.device)
@@ -105,7 +106,6 @@ class Forest:
         """Join all nodes that are each other's cheapest link. Return the links within the limit."""
         _, mean, spread = self.nodes
         distance = squared_distances(mean, links.ends) + looked_up(spread, links.ends).sum(0)
-        distance.clamp_(min=1e-30)
         price = self.price(links, distance)
         if limit < math.inf:
             payable = (price < limit).nonzero()[:, 0]
@@ -124,9 +124,10 @@ class Forest:
         (count, mean, spread), (first, second) = self.nodes, ends
         counts = count[ends]
         count[first] = total = counts.sum(0)
-        shares = counts / total
-        mean[first] = (mean[ends] * shares.unsqueeze(2)).sum(0)
-        spread[first] = (spread[ends] * shares.square()).sum(0).addcmul_(shares.prod(0), distance)
+        share, (own, other) = counts[1] / total, spread[ends]
+        mean[first] = torch.lerp(*mean[ends].unbind(), share[:, None])
+        # With shares p and q, this is p² · own + p q · distance + q² · other.
+        spread[first] = own.lerp_(distance, share).lerp_(other * share, share)
         self.volume.index_add_(0, first, self.volume[second])
         self.parent[second] = first
         self._made.append((ends, counts, price, distance))

@@ -16,7 +16,7 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.shrink import Joins
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import cheapest
-from smlsom_torch.core.numerics import BLOCK, blocks, rows_within, widest_float
+from smlsom_torch.core.numerics import CHUNK, blocks, rows_within, widest_float
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.neighbours.products import keys_of, lift
 
@@ -55,7 +55,7 @@ def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
         return ((rival - own) / torch.maximum(own, rival)).nan_to_num_() * (size > 1)
 
     place, probed = tree.position[: constants.PROBES].sort()
-    height = max(128, rows_within(BLOCK, len(keys), keys.device))
+    height = max(128, rows_within(CHUNK, len(keys), keys.device))
     parts = map(of_probes, points[probed].split(height), place.split(height))
     return _interpolated(sizes, torch.cat(list(parts)).mean(0), len(points))
 
