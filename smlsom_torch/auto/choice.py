@@ -50,10 +50,11 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
         named["auto"] = named["identities"]
         granularity = "identities" if granularity == "auto" else granularity
 
-    shown = named[granularity]
-    n_clusters = levels.choose(
-        deciding[granularity], granularity, settings.least, settings.most, noise=settings.noise
-    )
+    n_clusters = shown = named[granularity]
+    if not settings.least <= shown <= settings.most:
+        n_clusters = levels.choose(
+            deciding[granularity], granularity, settings.least, settings.most, noise=settings.noise
+        )
     if n_clusters < shown:
         tree = counted.for_fewer(graph, tree, shown)
     elif n_clusters > shown and not above:

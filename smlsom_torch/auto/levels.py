@@ -1,6 +1,6 @@
 """Choose the levels of the tree that people may mean.
 
-merit = silhouette / best silhouette + sharpness − charges for collision, links and labels
+merit = clarity − charges for collision, links and labels
 """
 
 from __future__ import annotations
@@ -18,20 +18,11 @@ from smlsom_torch.run.settings import GRANULARITIES
 
 def merits(levels: Levels, granularity: str) -> Tensor:
     """Rate each level by how likely it is to be the one that is meant."""
-    # A label takes log K nats, as in the paper, of the log N that name the row itself.
-    nats = torch.ones_like(levels.collision).cumsum(0).log()
-    label_length = nats / nats[-1]
-    charges = {
-        "auto": levels.intrusion + label_length,
-        "topics": levels.leakage + label_length,
-        "identities": levels.intrusion,
-    }
-    merit = _clarity(levels) - constants.COLLISION * levels.collision - charges[granularity]
+    merit = levels.clarity - constants.COLLISION * levels.collision
+    merit -= levels.leakage if granularity == "topics" else levels.intrusion
+    if granularity != "identities":
+        merit -= levels.label_length
     return pad(merit[1:], (1, 0), value=-torch.inf)
-
-
-def _clarity(levels: Levels) -> Tensor:
-    return levels.silhouette / levels.silhouette.max().clamp(min=1e-9) + levels.sharpness
 
 
 def choose(
@@ -50,8 +41,7 @@ def choose(
         return best
 
     finer = Levels(*(measure[best - 1 : most] for measure in levels))
-    clarity = _clarity(levels)
-    clarity = clarity[best - 1 : most] / clarity.max()
+    clarity = finer.clarity / levels.clarity.max()
     gapped = ((finer.gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
     if len(gapped):
         finest, clearest = gapped[-1], gapped[clarity[gapped].argmax()]
@@ -80,9 +70,9 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
 def _beliefs(levels: Levels, most: int) -> tuple[Tensor, Tensor]:
     """Return some counts up to ``most``, and the odds that each is the one that is meant."""
     # Any granularity may be meant, and one class may hold most rows after all.
-    views = [merits(levels, granularity) for granularity in GRANULARITIES]
-    views.append(merits(levels, "auto") + constants.COLLISION * levels.collision)
-    merit = torch.stack(views)[:, :most]
+    views = {granularity: merits(levels, granularity) for granularity in GRANULARITIES}
+    with_a_giant = views["auto"] + constants.COLLISION * levels.collision
+    merit = torch.stack([*views.values(), with_a_giant])[:, :most]
     merit = (merit - merit.amax(1, keepdim=True)).nan_to_num(neginf=-torch.inf)
     has_gap = (levels.gap > constants.GAP) & (levels.silhouette > levels.silhouette.max() / 2)
     merit = torch.where(has_gap[:most], levels.gap[:most], merit)

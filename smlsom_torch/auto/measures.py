@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,9 @@ class Levels(NamedTuple):
         collision: The chance that two rows share a cluster.
         leakage: The share of all links that lead out of their cluster.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
+        clarity: The silhouette over the best one, plus the sharpness.
+        label_length: The log K nats that name a cluster, as in the paper, over the log N that name
+            a row.
         gap: The log ratio of the shortest join that is left to the longest that is made. Large
             pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
     """
@@ -39,6 +43,8 @@ class Levels(NamedTuple):
     collision: Tensor
     leakage: Tensor
     sharpness: Tensor
+    clarity: Tensor
+    label_length: Tensor
     gap: Tensor
 
 
@@ -46,10 +52,10 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     """Measure the levels from what each join adds."""
     n, sizes = len(graph.points), joins.counts
     rows = torch.arange(n, device=sizes.device)
-    linked = tree.joined_at(rows[:, None], graph.found)
+    counts, linked = rows + 1, tree.joined_at(rows[:, None], graph.found)
 
     intrusion = _intrusion(tree, linked)
-    linked_share = (constants.NEIGHBOURS * (rows + 1) / n).clamp(max=1)
+    linked_share = (constants.NEIGHBOURS * counts / n).clamp(max=1)
     is_pure = intrusion < constants.DISTINCT * linked_share ** (1 / graph.dimension)
 
     # Two lone rows make a new group, and two groups become one.
@@ -57,13 +63,17 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
     n_inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
+    silhouette = silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n
+    sharpness = _bottleneck(severed) * (1 - collision) * _thinness(graph)
     return Levels(
-        silhouette=silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n,
+        silhouette=silhouette,
         intrusion=intrusion.to(sizes.dtype),
         is_pure=is_pure,
         collision=collision,
         leakage=1 - n_inside / linked.numel(),
-        sharpness=_bottleneck(severed) * (1 - collision) * _thinness(graph),
+        sharpness=sharpness,
+        clarity=silhouette / silhouette.max().clamp(min=1e-9) + sharpness,
+        label_length=counts.to(sizes.dtype).log() / math.log(n),
         gap=_gap(joins.distance).where(is_pure, 0),
     )
 
