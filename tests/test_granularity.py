@@ -6,6 +6,7 @@ from samples import ari, blobs, spirals, tight_groups, topics
 from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.datasets import load_digits, make_circles, make_moons
 from sklearn.decomposition import PCA
+from sklearn.preprocessing import normalize
 
 from benchmarks.sets import identities
 from smlsom_torch.auto import constants
@@ -56,6 +57,16 @@ def test_variants_of_texts_win_over_their_topics_which_are_still_on_offer(seed, 
     model = fit(x)
     assert ari(y, model.labels_) == 1
     assert max(ari(topic[y], model.cut(k)) for k in model.levels_) > 0.95
+
+
+@each_seed
+@pytest.mark.parametrize("pull", [0.1, 0.2])
+def test_faint_classes_among_evenly_spread_rows_are_not_cut_into_specks(pull, seed, fit):
+    """A contrastive loss spreads rows so, in few dimensions, where any small piece is compact."""
+    rng = np.random.default_rng(seed)
+    z, centres = normalize(rng.normal(size=(2000, 8))), normalize(rng.normal(size=(5, 8)))
+    z = normalize(z + pull * centres[(z @ centres.T).argmax(1)])
+    assert 1 < fit(np.sin(1.5 * z @ rng.normal(size=(8, 32)))).n_clusters_ < 50
 
 
 @each_seed

@@ -48,4 +48,4 @@ def above_bursts(graph: Graph, tree: Dendrogram, measured: Levels) -> Above | No
 
 
 def _is_tight(measured: Levels, size: int) -> bool:
-    return bool(measured.silhouette[size - 1] > constants.TIGHT)
+    return bool(measured.tightness[size - 1] > constants.TIGHT)

@@ -25,8 +25,8 @@ SWEEPS = 4
 #: A map has this many nodes for each √n rows, or one a cluster if that is more.
 NODES_A_ROOT = 6
 
-#: The silhouette that a group's rows have in all by chance, as the tree joins the nearest.
-CHANCE = 0.3
+#: How much nearer than the next ones a group's rows are by chance, as a log ratio times √d.
+CHANCE = 1.5
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
 #: What a level is charged for collision. Its other charges count once each.
@@ -36,7 +36,7 @@ DOUBT = 0.1
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.
 TIGHT = 0.5
 #: A finer level wins if it has this share of the intrusion, and this share of the best clarity.
-PURER, AS_CLEAR = 0.4, 0.7
+PURER, AS_CLEAR = 0.3, 0.7
 #: It also wins if the joins that it leaves are all longer than those it makes, by this log ratio.
 GAP = 0.2
 #: The intrusion of arbitrary small pieces of one cloud is over twice this.

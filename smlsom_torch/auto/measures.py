@@ -21,8 +21,8 @@ class Levels(NamedTuple):
     """(N,) measures of a tree's levels. Entry K − 1 is for the level of K clusters.
 
     Attributes:
-        silhouette: How much nearer rows are to their own cluster than to the next, less what
-            each group of rows gains by having been chosen as near.
+        tightness: How much nearer rows are to their own cluster than to the next.
+        silhouette: The same, less what each group of rows gains by having been chosen as near.
         intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
             that lie outside.
         is_pure: Whether that is far less than among pieces of one cloud, where it goes with their
@@ -37,6 +37,7 @@ class Levels(NamedTuple):
             pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
     """
 
+    tightness: Tensor
     silhouette: Tensor
     intrusion: Tensor
     is_pure: Tensor
@@ -63,9 +64,11 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
     n_inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
-    silhouette = silhouettes(graph.points, tree, joins) - constants.CHANCE * n_groups / n
+    tightness = silhouettes(graph.points, tree, joins)
+    silhouette = tightness - _by_chance(graph.dimension) * n_groups / n
     sharpness = _bottleneck(severed) * (1 - collision) * _thinness(graph)
     return Levels(
+        tightness=tightness,
         silhouette=silhouette,
         intrusion=intrusion.to(sizes.dtype),
         is_pure=is_pure,
@@ -81,6 +84,14 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
 def _running_sum(times: Tensor, values: Tensor, n: int) -> Tensor:
     """Sum, for each of ``n`` levels, the values that count from a join which it has made."""
     return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
+
+
+def _by_chance(dimension: float) -> float:
+    """Return the silhouette that a group's rows have in all, if they are merely the nearest.
+
+    The logs of squared distances within one cloud scatter by about 1 / √d.
+    """
+    return 1 - math.exp(-constants.CHANCE / math.sqrt(dimension))
 
 
 def _intrusion(tree: Dendrogram, linked: Tensor) -> Tensor:
