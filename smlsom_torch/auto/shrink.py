@@ -124,8 +124,9 @@ class Forest:
         (count, mean, spread), (first, second) = self.nodes, ends
         counts = count[ends]
         count[first] = total = counts.sum(0)
-        share, (own, other) = counts[1] / total, spread[ends]
-        mean[first] = torch.lerp(*mean[ends].unbind(), share[:, None])
+        share = counts[1] / total
+        (own_mean, other_mean), (own, other) = mean[ends], spread[ends]
+        mean[first] = own_mean.lerp_(other_mean, share[:, None])
         # With shares p and q, this is p² · own + p q · distance + q² · other.
         spread[first] = own.lerp_(distance, share).lerp_(other * share, share)
         self.volume.index_add_(0, first, self.volume[second])
