@@ -48,7 +48,7 @@ def describe(
         indices, order = indices.sort()
         clusters = clusters[order]
         if n_clusters > 1:
-            anchors, of_rows = find_anchors(layout, rows, fit.labels_, ranks)
+            anchors, of_rows = find_anchors(layout, rows, fit, ranks)
             layout = layout._replace(anchors=anchors, anchor_of_row=of_rows[order])
     record = Clustering(
         labels=with_noise(ids)[clusters],

@@ -125,7 +125,7 @@ def silhouette(rows: Tensor, clusters: Tensor, centers: Tensor, ranks: Ranks) ->
     """
     if len(centers) < 2:
         return 0.0
-    probes = spread_of_members(clusters, _PROBE_ROWS, ranks)
+    probes = _spread_of_members(clusters, _PROBE_ROWS, ranks)
     x, own = rows[probes], clusters[probes]
     b = _gaps(x, centers, own).cpu().double()
     a = x.sub_(centers[own]).norm(dim=1).cpu().double()
@@ -134,7 +134,7 @@ def silhouette(rows: Tensor, clusters: Tensor, centers: Tensor, ranks: Ranks) ->
     return float(total / count)
 
 
-def spread_of_members(clusters: Tensor, most: int, ranks: Ranks) -> Tensor:
+def _spread_of_members(clusters: Tensor, most: int, ranks: Ranks) -> Tensor:
     """Return the places of this rank's share of about ``most`` rows that have a cluster."""
     members = (clusters.cpu() >= 0).nonzero()[:, 0]
     total = int(ranks.sum(torch.tensor(len(members))))

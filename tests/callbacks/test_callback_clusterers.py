@@ -19,12 +19,15 @@ class Told(SMLSOMTorch):
         classes = X[:, 0].cpu().round().long()
         present = classes[classes >= 0].unique()
         self.model_, self.n_clusters_, self.mdl_ = ClusterMap(), len(present), 0.0
-        self.model_.classes = present[torch.randperm(len(present))]
+        self.model_.classes, self._finest = present[torch.randperm(len(present))], len(present)
         self.labels_ = self.predict(X)
         sums = X.new_zeros(len(present) + 1, X.shape[1]).index_add_(0, self.labels_ + 1, X)
         sizes = (self.labels_.cpu() + 1).bincount().to(X.device)
         self.cluster_centers_ = (sums / sizes[:, None])[1:]
         return self
+
+    def cut(self, n_clusters):
+        return self.labels_
 
     def predict(self, X):
         table = torch.full((30_000,), -1)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from samples import ari
+from samples import ari, curved
 from scipy.special import logsumexp
 from sklearn.metrics.pairwise import cosine_similarity
 from torch.nn.functional import normalize
@@ -47,23 +47,17 @@ def test_it_is_a_differentiable_zero_until_there_are_two_clusters(n_clusters, re
     assert (loss.shape, loss.item(), z.grad.any()) == ((), 0, False)
 
 
-def plain_anchors(x, classes):
-    """Average each direction with its ten nearest of its class, 8 times over."""
-    directions = normalize(x - x.mean(0)).numpy()
-    cosines = directions @ directions.T
-    linked = (cosines >= np.sort(cosines)[:, -11:-10]) & (classes[:, None] == classes).numpy()
-    averaged = np.linalg.matrix_power(linked / linked.sum(1, keepdims=True), 8) @ directions
-    return averaged / np.linalg.norm(averaged, axis=1, keepdims=True)
-
-
 @pytest.mark.parametrize("indexed", [True, False])
 def test_it_follows_its_formula(indexed, device):
     # With as many rows as there are rivals, every row's anchor is one.
-    x, view, classes, mean = X[:256], VIEW[:256], CLASSES[:256], X[:256].mean(0)
-    centers = torch.stack([x[classes == k].mean(0) for k in range(3)]) - mean
-    cosines, anchors = cosine_similarity(view - mean, centers), plain_anchors(x, classes)
+    x = torch.as_tensor(curved(k=4, each=64)[0])
+    view, mean = x + torch.randn(x.shape, generator=torch.Generator().manual_seed(1)), x.mean(0)
+    fit = SMLSOMTorch(random_state=0).fit(x.to(device))
+    parts, directions = fit.cut(3 * fit.n_clusters_).cpu(), normalize(x - mean)
+    anchors = torch.stack([directions[parts == part].mean(0) for part in parts])
     rivals = cosine_similarity(view - mean, anchors)
-    own = rivals.diagonal() if indexed else cosines.max(1)
+    to_centres = cosine_similarity(view - mean, fit.cluster_centers_.cpu() - mean)
+    own = rivals.diagonal() if indexed else to_centres.max(1)
     expected = 0.15 * np.mean(logsumexp(np.c_[own, rivals] / 0.4, 1) - own / 0.4)
     callback = clustered(x.to(device), INDEX[:256])
     loss = callback.loss(view.to(device), INDEX[:256] if indexed else None)
@@ -91,13 +85,12 @@ def test_descending_it_brings_rows_back_to_their_clusters(real_device):
     assert torch.equal(callback.predict(descend(callback, view)).cpu(), callback.last.labels)
 
 
-@pytest.mark.parametrize("n_rows", [400, 6000], ids=["all averaged", "most follow a landmark"])
-def test_classes_that_one_cluster_holds_are_not_welded(n_rows, real_device):
-    classes = torch.arange(n_rows) % 4
+def test_classes_that_one_cluster_holds_are_not_welded(real_device):
+    classes = torch.arange(400) % 4
     centers = 8 * torch.eye(4, 16) + 16 * torch.eye(16)[[4, 4, 5, 5]]
-    x = centers[classes] + torch.randn(n_rows, 16, generator=torch.Generator().manual_seed(0))
+    x = centers[classes] + torch.randn(400, 16, generator=torch.Generator().manual_seed(0))
     x = x.to(real_device)
-    callback = clustered(x, torch.arange(n_rows), clusterer=SMLSOMTorch(n_clusters=2))
+    callback = clustered(x, torch.arange(400), clusterer=SMLSOMTorch(n_clusters=2))
     assert ari(callback.last.labels, classes // 2) == 1
     before, after = (normalize(z - x.mean(0)).view(-1, 4, 16) for z in (x, descend(callback, x)))
     assert after.var(0).sum() < before.var(0).sum() / 4
