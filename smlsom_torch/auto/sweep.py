@@ -52,9 +52,11 @@ def _swept(graph: Graph, label: Tensor, clusters: Moments, is_fixed: Tensor | No
     distance = torch.cdist(graph.points, mean).square_().add_(spread + 1e-30)
     nats = distance.log_().mul_(graph.dimension / 2).add_(count.log() / 2)
     fit = nats.neg_().softmax(1).clamp_(min=_FAINT).mul_(is_member | is_free[:, None])
-    belief, weights = is_member.to(fit.dtype), normalize(graph.weights, p=1)
+    belief, weights = is_member.to(fit.dtype), normalize(graph.weights, p=1).flatten()
+    found = graph.found.flatten()
+    starts = torch.arange(0, len(found), graph.found.shape[1], device=found.device)
     for _ in range(constants.SWEEPS):
-        heard = embedding_bag(graph.found, belief, mode="sum", per_sample_weights=weights)
+        heard = embedding_bag(found, belief, starts, mode="sum", per_sample_weights=weights)
         heard.add_(belief, alpha=1 / constants.NEIGHBOURS)  # Its own counts as one link.
         odds = heard.mul_(fit).square_()
         belief = hardshrink(odds.div_(odds.sum(1, keepdim=True) + 1e-30), _FAINT)
