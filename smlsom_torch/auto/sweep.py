@@ -3,7 +3,7 @@
 Each row holds a belief in each cluster, which starts as the tree's label. In a sweep it hears the
 beliefs of the rows that it links to. If their mean is w for a cluster of m rows, the price is
 
-    log(mean squared distance to those rows) + (2 / d) · log(√m / w)
+    log(mean squared distance to the cluster's rows) + (2 / d) · log(√m / w)
 
 and the row's new belief is in proportion to exp(−d · price). All rows change at once.
 """
