@@ -219,6 +219,13 @@ def test_told_fewer_clusters_it_spends_none_on_small_groups(reach, width, seed, 
 
 
 @each_seed
+def test_a_few_groups_of_near_copies_do_not_leave_every_other_row_alone(seed, fit):
+    (x, y), rng = topics([150] * 8, seed=seed), np.random.default_rng(seed)
+    copies = x[:6].repeat(20, 0) + 0.5 * x.std() * rng.normal(size=(120, x.shape[1]))
+    assert ari(y, fit(np.vstack([x, copies])).labels_[:1200]) > 0.8
+
+
+@each_seed
 def test_told_more_clusters_it_halves_even_ones_before_it_sheds_their_outliers(seed, fit):
     y, rng = np.arange(1000) % 40, np.random.default_rng(seed)
     twins = rng.normal(size=(20, 32)).repeat(2, 0) + 0.55 * rng.normal(size=(40, 32))

@@ -20,6 +20,7 @@ from smlsom_torch.auto import (
     search,
     shrink,
 )
+from smlsom_torch.core.groups import Moments
 from smlsom_torch.neighbours import index
 
 
@@ -94,7 +95,6 @@ def quality(task):
 #: The floors that the method does not reach, or reaches only by luck, and why.
 MISSED = {
     "a giant topic": "the best level on offer scores about 0.8",
-    "digits": "nine clusters and eleven nearly tie, so a few rows decide if it scores 0.75 or 0.88",
 }
 
 
@@ -125,15 +125,15 @@ def by_distance_alone(graph):
 #: What is replaced, by what, and the task that must notice.
 SABOTAGES = {
     "metric": (search, "learn_metric", lambda z, *_: torch.eye(z.shape[1]).to(z), "lighting"),
-    "directions": (search, "points_of", lambda z, whitener: z @ whitener.T, "any length"),
-    "centre": (search, "points_of", lambda z, white: metric.directions(z @ white.T), "a meeting"),
+    "directions": (search, "graph_of", links.link, "any length"),
+    "lengths": (links.Graph, "leaves", lambda graph: Moments.of_rows(graph.points), "a meeting"),
     "neighbours": (links, "nearest", half_wrong, "topics"),
-    "fading": (search, "link", by_rank, "spirals"),
+    "fading": (metric, "link", by_rank, "spirals"),
     "price": (choice, "tree_of", by_distance_alone, "spirals"),
     "sweeps": (constants, "SWEEPS", 0, "vague topics"),
-    "charges": (levels, "merits", lambda measured, _: measured.silhouette, "vague topics"),
+    "charges": (levels, "merits", lambda measured, *_: measured.silhouette, "vague topics"),
     "bottleneck": (measures, "_bottleneck", torch.zeros_like, "spirals"),
-    "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "nested"),
+    "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "levels of digits"),
     "gap": (constants, "GAP", np.inf, "a short call"),
     "bursts": (choice, "above_bursts", lambda *_: None, "bursts"),
     "mixture": (clouds, "try_mixture", lambda *_: clouds.Trial(), "touching"),

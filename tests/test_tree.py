@@ -114,9 +114,8 @@ def test_sweeps_equal_their_price_worked_out_row_by_row(n_sweeps, graph, monkeyp
         for row, cluster in np.ndindex(price.shape):
             heard = np.average(belief[found[row], cluster], weights=weights[row])
             heard += belief[row, cluster] / constants.NEIGHBOURS + 1e-300
-            members = distances[row, label == cluster]
-            surprise = np.log(len(members) ** 0.5 / heard)
-            price[row, cluster] = np.log(members.mean()) + 2 / d * surprise
+            distance = distances[row, label == cluster].mean()
+            price[row, cluster] = np.log(distance) - 2 / d * np.log(heard)
         belief = softmax(-d * price, 1)
     start = torch.as_tensor(label).to(graph.found.device)
     ours = host(sweep(graph, start, torch.arange(5, device=start.device)))

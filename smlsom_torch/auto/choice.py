@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from smlsom_torch.auto import constants, counted, levels, steering
+from smlsom_torch.auto import counted, levels, steering
 from smlsom_torch.auto.bursts import above_bursts
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.measures import Levels, are_distinct, are_small, measure
@@ -39,23 +39,23 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
 
     # The granularities that look past bursts choose among the levels above them.
     deciding = dict.fromkeys(GRANULARITIES, measured)
+    named = levels.choose(measured, noise=settings.noise)
     if above := above_bursts(graph, tree, measured):
         if settings.least < len(above.measured.collision):
-            deciding.update(dict.fromkeys(above.granularities, above.measured))
-        if not is_steered or granularity in above.granularities:
+            deciding.update(dict.fromkeys(above.named, above.measured))
+            named.update(above.named)
+        if not is_steered or granularity in above.named:
             tree = above.tree
 
-    named = {name: levels.choose(deciding[name], name, noise=settings.noise) for name in deciding}
     if not is_whole and deciding["auto"] is measured and _shows_groups(measured, named, graph):
         named["auto"] = named["identities"]
         granularity = "identities" if granularity == "auto" else granularity
 
     n_clusters = shown = named[granularity]
     if not settings.least <= shown <= settings.most:
-        n_clusters = levels.choose(
-            deciding[granularity], granularity, settings.least, settings.most, noise=settings.noise
-        )
-    if n_clusters < shown:
+        within = levels.choose(deciding[granularity], settings.least, settings.most, settings.noise)
+        n_clusters = within[granularity]
+    if n_clusters < shown <= 3 * n_clusters:  # A far finer level says nothing about this count.
         tree = counted.for_fewer(graph, tree, shown)
     elif n_clusters > shown and not above:
         tree = counted.for_more(joins, shown, measured.collision[shown - 1])
@@ -93,5 +93,5 @@ def _shows_groups(measured: Levels, named: dict[str, int], graph: Graph) -> bool
     return (
         are_small(fine, len(silhouette))
         and are_distinct(measured, fine, graph.dimension)
-        and bool(silhouette[fine - 1] >= constants.AS_CLEAR * silhouette[named["auto"] - 1])
+        and bool(silhouette[fine - 1] >= silhouette[named["auto"] - 1] / 2)
     )

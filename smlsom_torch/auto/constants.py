@@ -14,8 +14,6 @@ NEIGHBOURS = 24
 CLOSE = 5
 #: Added to the variances between close rows, in means of them, so that no faint one dominates.
 RIDGE = 0.3
-#: The width of the kernel that measures density, as a share of the range of squared distances.
-BANDWIDTH = 0.05
 #: How fast a link fades with its squared length, in units of its ends' spacing.
 FADING = 2.0
 #: How far that spacing is the one of all rows, and not of its ends.
@@ -26,18 +24,20 @@ SWEEPS = 4
 NODES_A_ROOT = 6
 
 #: How much nearer than the next ones a group's rows are by chance, as a log ratio times √d.
-CHANCE = 1.5
+CHANCE = 2.0
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
-#: What a level is charged for collision. Its other charges count once each.
-COLLISION = 1.25
-#: A level whose merit is lower by this much is e times less likely to be the one that is meant.
+#: The nats of merit that topics lose from one cluster to one for each row.
+BREVITY = 0.5
+#: The power by which the odds against intrusion count for identities.
+PURITY = 0.15
+#: The further share of links that identities may cut and still be the default, if no clearer.
+FINER = 0.45
+#: A level whose merit is lower by this share is e times less likely to be the one that is meant.
 DOUBT = 0.1
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.
 TIGHT = 0.5
-#: A finer level wins if it has this share of the intrusion, and this share of the best clarity.
-PURER, AS_CLEAR = 0.3, 0.7
-#: It also wins if the joins that it leaves are all longer than those it makes, by this log ratio.
+#: A level has a gap if the joins that it leaves are all longer than those it makes, by this log.
 GAP = 0.2
 #: The intrusion of arbitrary small pieces of one cloud is over twice this.
 DISTINCT = 0.15

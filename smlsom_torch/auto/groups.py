@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from smlsom_torch.auto import constants, levels
 from smlsom_torch.auto.absorb import absorb, gather
 from smlsom_torch.auto.history import record_groups
-from smlsom_torch.auto.links import Graph, Links, link
+from smlsom_torch.auto.links import Graph, Links
 from smlsom_torch.auto.measures import are_distinct, measure
-from smlsom_torch.auto.metric import Space, directions
+from smlsom_torch.auto.metric import Space, graph_of
 from smlsom_torch.auto.nodes import draft_of, with_pins_for_strays, with_threshold
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
@@ -87,7 +87,7 @@ def draft_of_groups(
         top = _Top(place, joins=place[:0].view(0, 2), n_clusters=1, offered=(1,), named={})
         links = Links.between(place[:0], place[:0])
     else:
-        graph = link(directions(nodes.mean), ranks)
+        graph = graph_of(nodes.mean, ranks)
         top = ranks.from_first(lambda: _top_of(graph, run.settings, is_learnt), run.rows.device)
         links = graph.links().of(top.place)
     nodes = nodes.at(top.place.argsort())
@@ -103,7 +103,7 @@ def _top_of(graph: Graph, settings: Settings, is_learnt: bool) -> _Top:
     size = len(graph.points)
     tree, joins = tree_of(graph)
     measured = measure(graph, tree, joins)
-    chosen = levels.choose(measured, "auto", settings.least, settings.most)
+    chosen = levels.choose(measured, settings.least, settings.most)["auto"]
     # A threshold from a sample can cut small groups in parts, which this tree shows.
     are_parts = (
         is_learnt
@@ -118,7 +118,7 @@ def _top_of(graph: Graph, settings: Settings, is_learnt: bool) -> _Top:
         joins=tree.top(size),
         n_clusters=n_clusters,
         offered=tuple(levels.worth_a_look(measured, n_clusters, size)),
-        named={"auto": finest, "identities": finest, "topics": levels.choose(measured, "topics")},
+        named={"auto": finest, "identities": finest, "topics": levels.choose(measured)["topics"]},
     )
 
 

@@ -1,6 +1,9 @@
 """Choose the levels of the tree that people may mean.
 
-merit = clarity − charges for collision, links and labels
+Topics are compact and well linked. Identities are compact, and each row's nearest are of its own.
+
+    topics      merit = clarity · modularity · brevity
+    identities  merit = clarity · (1 − collision) · (odds against intrusion) ** PURITY
 """
 
 from __future__ import annotations
@@ -10,48 +13,56 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.measures import Levels, are_small
+from smlsom_torch.auto.measures import Levels
 from smlsom_torch.auto.silhouette import best_of_each_step
 from smlsom_torch.model.tree import MOST_LEVELS
-from smlsom_torch.run.settings import GRANULARITIES
+
+#: The least that a factor of the merit can be, so that the other factors still tell levels apart.
+_FAINT = 1e-3
 
 
-def merits(levels: Levels, granularity: str) -> Tensor:
-    """Rate each level by how likely it is to be the one that is meant."""
-    merit = levels.clarity - constants.COLLISION * levels.collision
-    merit -= levels.leakage if granularity == "topics" else levels.intrusion
-    if granularity != "identities":
-        merit -= levels.label_length
-    return pad(merit[1:], (1, 0), value=-torch.inf)
+def merits(levels: Levels, granularity: str, noise: bool = False) -> Tensor:
+    """Rate each level by how likely it is to be the one that is meant. The best has 1.
+
+    Where strangers may be ``noise``, setting them apart counts twice.
+    """
+    if granularity == "topics":
+        modularity = 1 - levels.leakage - levels.collision
+        return _rated(levels, modularity * levels.brevity)
+    if granularity == "identities":
+        odds = (1 - levels.intrusion) / (levels.intrusion + _FAINT)
+        return _rated(levels, (1 - levels.collision) * odds ** (constants.PURITY * (1 + noise)))
+    return torch.maximum(merits(levels, "topics"), merits(levels, "identities"))
+
+
+def _rated(levels: Levels, factor: Tensor) -> Tensor:
+    """Multiply by the clarity. One cluster has no merit here: the mixture judges that."""
+    merit = (levels.clarity.clamp(min=_FAINT) * factor.clamp(min=_FAINT))[1:]
+    return pad(merit / merit.max(), (1, 0))
 
 
 def choose(
-    levels: Levels, granularity: str, least: int = 1, most: int = 2**62, noise: bool = False
-) -> int:
-    """Return the level of most merit within the bounds, with its strangers set apart.
-
-    A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
-    A finer level that is nearly as clear therefore wins if it has a gap, or else if it is purer.
-    If strangers may be ``noise``, it need be less clear.
-    """
+    levels: Levels, least: int = 1, most: int = 2**62, noise: bool = False
+) -> dict[str, int]:
+    """Return the level within the bounds that each granularity means."""
     n_rows = len(levels.collision)
     least, most = min(least, n_rows), min(most, n_rows)
-    best = least + int(merits(levels, granularity)[least - 1 : most].argmax())
-    if granularity == "topics":
-        return best
+    topics = least + int(merits(levels, "topics")[least - 1 : most].argmax())
+    finer = Levels(*(measure[topics - 1 : most] for measure in levels))
+    merit = merits(levels, "identities", noise)[topics - 1 : most]
+    best = merit.argmax()
 
-    finer = Levels(*(measure[best - 1 : most] for measure in levels))
-    clarity = finer.clarity / levels.clarity.max()
-    gapped = ((finer.gap > constants.GAP) & (clarity >= constants.AS_CLEAR**2)).nonzero()[:, 0]
+    # A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
+    is_clear = finer.clarity > levels.clarity.max() / 2
+    gapped = ((finer.gap > constants.GAP) & is_clear).nonzero()[:, 0]
     if len(gapped):
-        finest, clearest = gapped[-1], gapped[clarity[gapped].argmax()]
-        return best + int(finest if granularity == "identities" else clearest)
-
-    is_purer = finer.intrusion < constants.PURER * finer.intrusion[0]
-    is_purer &= clarity >= constants.AS_CLEAR ** (2 if noise else 1)
-    if not are_small(best, n_rows):  # Strangers may leave large clusters, which must stay whole.
-        is_purer &= finer.collision >= constants.AS_CLEAR * finer.collision[0]
-    return best + int(torch.where(is_purer, finer.intrusion, torch.inf).argmin())
+        auto, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=best)
+    else:
+        # Any topic has parts. They are meant if they cut few more links, or are far clearer.
+        gain = (merit[best] / merit[0]).log()
+        allowed = constants.FINER * (1 - finer.intrusion[best]) * (1 + gain)
+        auto, identities = best * (finer.leakage[best] - finer.leakage[0] < allowed), best
+    return {"auto": topics + int(auto), "topics": topics, "identities": topics + int(identities)}
 
 
 def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
@@ -69,17 +80,14 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
 
 def _beliefs(levels: Levels, most: int) -> tuple[Tensor, Tensor]:
     """Return some counts up to ``most``, and the odds that each is the one that is meant."""
-    # Any granularity may be meant, and one class may hold most rows after all.
-    views = {granularity: merits(levels, granularity) for granularity in GRANULARITIES}
-    with_a_giant = views["auto"] + constants.COLLISION * levels.collision
-    merit = torch.stack([*views.values(), with_a_giant])[:, :most]
-    merit = (merit - merit.amax(1, keepdim=True)).nan_to_num(neginf=-torch.inf)
-    has_gap = (levels.gap > constants.GAP) & (levels.silhouette > levels.silhouette.max() / 2)
-    merit = torch.where(has_gap[:most], levels.gap[:most], merit)
+    # Either granularity may be meant, and one class may hold most rows after all.
+    with_a_giant = _rated(levels, (1 - levels.leakage) * levels.brevity)
+    views = torch.stack([merits(levels, "topics"), merits(levels, "identities"), with_a_giant])
+    odds = views[:, :most].clamp(min=1e-30).log().div_(constants.DOUBT)
+    odds -= odds.amax(1, keepdim=True)
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
-    counts = best_of_each_step(merit.amax(0))
-    belief = (merit[:, counts - 1] / constants.DOUBT).softmax(1).sum(0)
-    return counts, belief * (levels.silhouette[counts - 1] > 0)  # Nobody means every row alone.
+    counts = best_of_each_step(odds.amax(0))
+    return counts, odds[:, counts - 1].softmax(1).sum(0)
 
 
 def _nested_ari(one: Tensor, other: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
-from smlsom_torch.core.groups import looked_up
+from smlsom_torch.core.groups import Moments, looked_up
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.neighbours.index import nearest
@@ -56,12 +56,21 @@ class Links(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """(N, d) points, their (N, k) neighbours with those links' weights, and their dimension."""
+    """(N, d) points, their (N, k) neighbours with those links' weights, and their dimension.
+
+    Attributes:
+        lengths: The (N, 1) factors by which the points are stretched for shrinking.
+    """
 
     points: Tensor
     found: Tensor
     weights: Tensor
     dimension: float
+    lengths: Tensor | float = 1.0
+
+    def leaves(self) -> Moments:
+        """Return the nodes that shrinking starts from."""
+        return Moments.of_rows(self.points * self.lengths)
 
     def volumes(self) -> Tensor:
         """Return the (N,) root of the weight of the links from and to each point."""

@@ -31,8 +31,8 @@ class Levels(NamedTuple):
         leakage: The share of all links that lead out of their cluster.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
         clarity: The silhouette over the best one, plus the sharpness.
-        label_length: The log K nats that name a cluster, as in the paper, over the log N that name
-            a row.
+        brevity: It falls with the log K nats that name a cluster, as in the paper, over the log N
+            that name a row.
         gap: The log ratio of the shortest join that is left to the longest that is made. Large
             pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
     """
@@ -45,7 +45,7 @@ class Levels(NamedTuple):
     leakage: Tensor
     sharpness: Tensor
     clarity: Tensor
-    label_length: Tensor
+    brevity: Tensor
     gap: Tensor
 
 
@@ -66,7 +66,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     tightness = silhouettes(graph.points, tree, joins)
     silhouette = tightness - _by_chance(graph.dimension) * n_groups / n
-    sharpness = _bottleneck(severed) * (1 - collision) * _thinness(graph)
+    sharpness = _bottleneck(severed) * (1 - collision).clamp(min=0).sqrt() * _thinness(graph)
     return Levels(
         tightness=tightness,
         silhouette=silhouette,
@@ -76,7 +76,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
         leakage=1 - n_inside / linked.numel(),
         sharpness=sharpness,
         clarity=silhouette / silhouette.max().clamp(min=1e-9) + sharpness,
-        label_length=counts.to(sizes.dtype).log() / math.log(n),
+        brevity=counts.to(sizes.dtype) ** (-constants.BREVITY / math.log(n)),
         gap=_gap(joins.distance).where(is_pure, 0),
     )
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.links import Graph, link
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.model.projection import Projection
 from smlsom_torch.neighbours.index import nearest
-from smlsom_torch.neighbours.products import largest_along
 
 
 class Space(NamedTuple):
@@ -43,7 +43,7 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     n, d = z.shape
     if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
         return torch.eye(d, dtype=z.dtype, device=z.device)
-    close = nearest(directions(z), constants.CLOSE, constants.PROBES, ranks).found
+    close = nearest(_directions(z), constants.CLOSE, constants.PROBES, ranks).found
     # Only their directions count, or a few far rows would hide the directions in which they lie.
     differences = normalize((z[: len(close), None] - z[close]).flatten(0, 1))
     alike = normalize(alike)
@@ -63,33 +63,21 @@ def _has_hubs(z: Tensor) -> bool:
     return z.shape[1] > constants.FLAT_DIMENSIONS and len(z) > constants.NEIGHBOURS
 
 
-def directions(z: Tensor) -> Tensor:
+def _directions(z: Tensor) -> Tensor:
     """Centre rows, and scale them to unit length if they would otherwise have hubs."""
     z = z - z.mean(0)
     return normalize(z, out=z) if _has_hubs(z) else z
 
 
-def points_of(z: Tensor, whitener: Tensor) -> Tensor:
-    """Return the directions of (N, d) rows, in no particular order, in the whitener's metric.
+def graph_of(z: Tensor, ranks: Ranks) -> Graph:
+    """Link (N, d) whitened rows by their directions.
 
-    A class that holds most rows holds their mean too, and from there looks as wide as all of them.
-    So they are seen from a centre to which rows add less the denser their region is.
+    A class that holds most rows holds their mean too, so at unit length it looks as wide as all of
+    them. For shrinking, each point therefore gets back the root of its neighbours' typical length.
     """
-    z = z @ whitener.T
+    z = z - z.mean(0)
     if not _has_hubs(z):
-        return directions(z)
-    mean = z.mean(0)
-    z -= mean + _even_centre(z[: constants.PROBES] - mean)
-    return normalize(z, out=z)
-
-
-def _even_centre(probes: Tensor) -> Tensor:
-    """Average centred rows, each weighed by one over the density around it."""
-    squared = torch.cdist(probes, probes).square_()
-    near = -largest_along(-squared, 1 + constants.CLOSE)[0][:, -1].median()
-    far = squared[:64].flatten().quantile(0.9)
-    bandwidth = (far - near).clamp(min=1e-30) * constants.BANDWIDTH
-    density = squared.sub_(near).div_(bandwidth).clamp_(0, 60).neg_().exp_().sum(1)
-    # As in a spatial median, a far row pulls no harder than a near one.
-    weights = 1 / (density * probes.norm(dim=1).clamp(min=near.sqrt() / 2 + 1e-30))
-    return weights @ probes / weights.sum()
+        return link(z, ranks)
+    lengths = z.norm(dim=1, keepdim=True).clamp_(min=1e-12)
+    graph = link(z.div_(lengths), ranks)
+    return graph._replace(lengths=(lengths.log()[graph.found].mean(1) / 2).exp())

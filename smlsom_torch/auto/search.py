@@ -10,8 +10,7 @@ from smlsom_torch.auto import clouds, groups
 from smlsom_torch.auto.clusters import find_clusters
 from smlsom_torch.auto.history import record_levels
 from smlsom_torch.auto.leaves import leaves_of
-from smlsom_torch.auto.links import link
-from smlsom_torch.auto.metric import Space, learn_metric, points_of
+from smlsom_torch.auto.metric import Space, graph_of, learn_metric
 from smlsom_torch.auto.nodes import map_of, with_own_covariances
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
@@ -32,7 +31,7 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         return clouds.mixture_alone(run, sample)
 
     space = Space(prepared.projection, learn_metric(leaves.z, leaves.alike(), ranks))
-    graph = link(points_of(leaves.z, space.whitener), ranks)
+    graph = graph_of(leaves.z @ space.whitener.T, ranks)
     clusters = ranks.from_first(
         lambda: find_clusters(graph, leaves.classes, settings, is_whole), device
     )

@@ -148,7 +148,7 @@ class Forest:
 
 def tree_of(graph: Graph) -> tuple[Dendrogram, Joins]:
     """Start with a node for each point, and shrink along the graph's links."""
-    forest = Forest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
+    forest = Forest(graph.leaves(), graph.volumes(), graph.dimension)
     forest.shrink(graph.links())
     joins = forest.finish()
     return joins.sorted_by(joins.height)

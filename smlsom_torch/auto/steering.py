@@ -8,7 +8,7 @@ from torch import Tensor
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.links import Graph, Links
 from smlsom_torch.auto.shrink import Forest, Joins
-from smlsom_torch.core.groups import Moments, looked_up, renumbered
+from smlsom_torch.core.groups import looked_up, renumbered
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 
@@ -66,7 +66,7 @@ class _SteeredForest(Forest):
     """Joins nodes of one known class by the price ``ceiling``, and those of two classes last."""
 
     def __init__(self, graph: Graph, classes: Tensor, ceiling: float) -> None:
-        super().__init__(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
+        super().__init__(graph.leaves(), graph.volumes(), graph.dimension)
         self.classes, self.ceiling = classes.clone(), ceiling
 
     def price(self, links: Links, distance: Tensor) -> Tensor:

@@ -1,9 +1,9 @@
 """Sweeps, which mend the early joins that a greedy tree would have to keep.
 
 Each row holds a belief in each cluster, which starts as the tree's label. In a sweep it hears the
-beliefs of the rows that it links to. If their mean is w for a cluster of m rows, the price is
+beliefs of the rows that it links to. If their mean is w for a cluster, its price is
 
-    log(mean squared distance to the cluster's rows) + (2 / d) · log(√m / w)
+    log(mean squared distance to the cluster's rows) + (2 / d) · log(1 / w)
 
 and the row's new belief is in proportion to exp(−d · price). All rows change at once.
 """
@@ -45,13 +45,13 @@ def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None 
 def _swept(graph: Graph, label: Tensor, clusters: Moments, is_fixed: Tensor | None) -> Tensor:
     """Return new (N,) labels. Only the largest clusters take part, which bounds the tables."""
     largest = clusters.count.argsort(descending=True, stable=True)[: 2 * math.isqrt(len(label))]
-    count, mean, spread = clusters.at(largest)
+    _, mean, spread = clusters.at(largest)
     is_member = label[:, None] == largest
     is_free = is_member.any(1) if is_fixed is None else is_member.any(1) & ~is_fixed
 
     distance = torch.cdist(graph.points, mean).square_().add_(spread + 1e-30)
-    nats = distance.log_().mul_(graph.dimension / 2).add_(count.log() / 2)
-    fit = nats.neg_().softmax(1).clamp_(min=_FAINT).mul_(is_member | is_free[:, None])
+    fit = distance.log_().mul_(-graph.dimension / 2).softmax(1).clamp_(min=_FAINT)
+    fit *= is_member | is_free[:, None]
     belief, weights = is_member.to(fit.dtype), normalize(graph.weights, p=1).flatten()
     found = graph.found.flatten()
     starts = torch.arange(0, len(found), graph.found.shape[1], device=found.device)
