@@ -60,7 +60,9 @@ class Prototypes(NamedTuple):
         centres, clusters = layout.directions.float(), columns_of(last)
         anchors = centres.clone() if layout.anchors is None else layout.anchors
         of_rows = clusters if layout.anchor_of_row is None else layout.anchor_of_row
-        used = of_rows[of_rows >= 0].sort().values
+        used = of_rows[of_rows >= 0]
+        # Rows are grouped in an order that does not depend on how the anchors are numbered.
+        used = used[anchors[:, 0][used].argsort(stable=True)]
         spread = torch.arange(_RIVALS if len(used) else 0, device="cpu") * len(used) // _RIVALS
         return cls(
             origin=layout.mean.float(),
