@@ -28,7 +28,9 @@ def score(x: np.ndarray, y: np.ndarray, kind: str) -> list[float]:
     model = SMLSOMTorch(random_state=0).fit(x)
     try:
         named = model if kind == "shapes" else model.recut(granularity=kind)
-    except ValueError:  # A fit of a sample may hold no such level.
+    except ValueError as error:
+        if "Refit" not in str(error):  # A fit of a sample may hold no such level.
+            raise
         named = SMLSOMTorch(random_state=0, granularity=kind).fit(x)
     best = max(ari(y, model.cut(k)) for k in model.levels_)
     return [ari(y, model.labels_), ari(y, named.labels_), best]

@@ -19,7 +19,7 @@ from torch.nn.functional import embedding_bag, hardshrink, normalize
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.core.groups import Moments
-from smlsom_torch.core.numerics import group_sum
+from smlsom_torch.core.numerics import CHUNK, group_sum, rows_within
 from smlsom_torch.neighbours.products import keys_of, lift
 
 #: Smaller odds are rounded, or their products would be subnormal numbers, which are slow.
@@ -37,9 +37,11 @@ def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None 
     # A cluster that would lose all its rows keeps them, so that the level stays whole.
     is_emptied = group_sum(torch.ones_like(label), swept, size) == 0
     moving = ((swept != label) & ~is_emptied[label]).nonzero()[:, 0]
-    closeness = lift(graph.points[moving]) @ keys_of(nodes.mean).T
-    closeness.masked_fill_(clusters != swept[moving, None], -torch.inf)
-    return node.scatter(0, moving, closeness.argmax(1))
+    keys, node = keys_of(nodes.mean), node.clone()
+    for rows in moving.split(rows_within(CHUNK, size, node.device)):
+        closeness = lift(graph.points[rows]) @ keys.T
+        node[rows] = closeness.masked_fill_(clusters != swept[rows, None], -torch.inf).argmax(1)
+    return node
 
 
 def _swept(graph: Graph, label: Tensor, clusters: Moments, is_fixed: Tensor | None) -> Tensor:
