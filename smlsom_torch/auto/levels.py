@@ -80,8 +80,8 @@ def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
 
 def _beliefs(levels: Levels, most: int) -> tuple[Tensor, Tensor]:
     """Return some counts up to ``most``, and the odds that each is the one that is meant."""
-    # Either granularity may be meant, and one class may hold most rows after all.
-    with_a_giant = _rated(levels, (1 - levels.leakage) * levels.brevity)
+    # One class may hold most rows after all. Its parts are then clearer, so brevity counts more.
+    with_a_giant = _rated(levels, (1 - levels.leakage) * levels.brevity**3)
     views = torch.stack([merits(levels, "topics"), merits(levels, "identities"), with_a_giant])
     odds = views[:, :most].clamp(min=1e-30).log().div_(constants.DOUBT)
     odds -= odds.amax(1, keepdim=True)
