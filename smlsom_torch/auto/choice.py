@@ -74,8 +74,9 @@ def steered(
 ) -> tuple[Choice, Tensor]:
     """Choose again, by the (N,) known classes. Return those that are trusted, too."""
     tree, level, n = choice.tree, choice.n_clusters, len(classes)
-    merit = levels.merits(choice.measured, settings.granularity)
-    merit[: len(choice.deciding.collision)] = levels.merits(choice.deciding, settings.granularity)
+    kind = "identities" if level > choice.named["topics"] else "topics"
+    merit = levels.merits(choice.measured, kind)
+    merit[: len(choice.deciding.collision)] = levels.merits(choice.deciding, kind)
     merit[level - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
     level = steering.agreeing_level(tree, merit, steering.trusted(graph, tree.cut(level), classes))
     classes = steering.trusted(graph, tree.cut(level), classes)

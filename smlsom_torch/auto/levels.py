@@ -22,17 +22,15 @@ _FAINT = 1e-3
 
 
 def merits(levels: Levels, granularity: str, noise: bool = False) -> Tensor:
-    """Rate each level by how likely it is to be the one that is meant. The best has 1.
+    """Rate each level as "topics" or as "identities". The best has 1.
 
     Where strangers may be ``noise``, setting them apart counts twice.
     """
     if granularity == "topics":
         modularity = 1 - levels.leakage - levels.collision
         return _rated(levels, modularity * levels.brevity)
-    if granularity == "identities":
-        odds = (1 - levels.intrusion) / (levels.intrusion + _FAINT)
-        return _rated(levels, (1 - levels.collision) * odds ** (constants.PURITY * (1 + noise)))
-    return torch.maximum(merits(levels, "topics"), merits(levels, "identities"))
+    odds = (1 - levels.intrusion) / (levels.intrusion + _FAINT)
+    return _rated(levels, (1 - levels.collision) * odds ** (constants.PURITY * (1 + noise)))
 
 
 def _rated(levels: Levels, factor: Tensor) -> Tensor:
