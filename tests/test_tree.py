@@ -10,7 +10,7 @@ from scipy.special import softmax
 from sklearn.metrics import silhouette_score
 from torch.nn.functional import pad
 
-from smlsom_torch.auto import constants, history, search
+from smlsom_torch.auto import constants, history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.shrink import Forest, tree_of
@@ -101,6 +101,23 @@ def test_measured_silhouettes_equal_scikit_learns(graph):
     for k in measured:
         theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")
         assert ours[k - 1] == pytest.approx(theirs, abs=1e-4)
+
+
+def test_the_merit_of_topics_is_silhouette_times_modularity_times_brevity(graph, monkeypatch):
+    monkeypatch.setattr(constants, "CHANCE", 0)
+    monkeypatch.setattr(constants, "THIN", 0)
+    (tree, joins), n = tree_of(graph), len(graph.points)
+    x, found, ks = host(graph.points), host(graph.found), [2, 3, 4, 5, 6]
+    expected = []
+    for k in ks:
+        label = host(tree.cut(k))
+        modularity = (label[found] == label[:, None]).mean() - (label == label[:, None]).mean()
+        brevity = np.exp(-constants.BREVITY * np.log(k) / np.log(n))
+        expected.append(silhouette_score(x, label, metric="sqeuclidean") * modularity * brevity)
+    measured = measure(graph, tree, joins)
+    ours = host(levels.merits(measured, "topics"))[np.subtract(ks, 1)]
+    np.testing.assert_allclose(ours, expected / np.max(expected), atol=1e-3)
+    assert levels.choose(measured)["topics"] == ks[np.argmax(expected)]
 
 
 @pytest.mark.parametrize("n_sweeps", [1, 4])
