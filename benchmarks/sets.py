@@ -35,7 +35,7 @@ def labelled_names(folder: Path) -> list[str]:
 def kind_of(name: str) -> str:
     if name.startswith("shape"):
         return "shapes"
-    return "identities" if name in IDENTITIES else "topics"
+    return "identities" if name in IDENTITIES or name.startswith("id_") else "topics"
 
 
 def n_classes(y: np.ndarray) -> int:
