@@ -102,6 +102,20 @@ def linked_rings():
     return x + 0.05 * rng.normal(size=x.shape), y
 
 
+def a_face(seed):
+    """An outline, a mouth and two eyes. Arcs of the first two are more compact than the whole."""
+    rng, y = np.random.default_rng(seed), np.repeat(np.arange(4), [300, 120, 100, 100])
+    turns = np.r_[rng.uniform(0, 1, 300), rng.uniform(0.6, 0.9, 120), np.repeat([3, 1], 100) / 8]
+    around = np.c_[np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)]
+    radius, spread = np.array([[4, 2.3, 1.8, 1.8], [0.08, 0.1, 0.25, 0.25]])[:, y, None]
+    return radius * around + spread * rng.normal(size=around.shape), y
+
+
+def test_a_ring_beside_compact_clusters_is_seldom_cut_into_arcs(fit):
+    """Rows that are drawn at random leave some rings with real gaps."""
+    assert sum(ari(y, fit(x).labels_) > 0.99 for x, y in map(a_face, range(6))) >= 5
+
+
 @pytest.mark.parametrize(
     "shape",
     [

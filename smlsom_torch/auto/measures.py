@@ -34,7 +34,8 @@ class Levels(NamedTuple):
         brevity: It falls with the log K nats that name a cluster, as in the paper, over the log N
             that name a row.
         gap: The log ratio of the shortest join that is left to the longest that is made. Large
-            pieces of one cloud leave a gap too, so it is 0 unless the level is pure.
+            pieces of one cloud leave a gap too, so it is 0 unless the level is purer still than
+            the arcs of a ring, which have little surface.
     """
 
     tightness: Tensor
@@ -57,7 +58,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
 
     intrusion = _intrusion(tree, linked)
     linked_share = (constants.NEIGHBOURS * counts / n).clamp(max=1)
-    is_pure = intrusion < constants.DISTINCT * linked_share ** (1 / graph.dimension)
+    pure_below = constants.DISTINCT * linked_share ** (1 / graph.dimension)
 
     # Two lone rows make a new group, and two groups become one.
     n_groups = _running_sum(rows[1:], (sizes == 1).sum(0) - 1, n)
@@ -66,18 +67,18 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     tightness = silhouettes(graph.points, tree, joins)
     silhouette = tightness - _by_chance(graph.dimension) * n_groups / n
-    sharpness = _bottleneck(severed) * (1 - collision).clamp(min=0).sqrt() * _thinness(graph)
+    sharpness = _bottleneck(severed) * _thinness(graph)
     return Levels(
         tightness=tightness,
         silhouette=silhouette,
         intrusion=intrusion.to(sizes.dtype),
-        is_pure=is_pure,
+        is_pure=intrusion < pure_below,
         collision=collision,
         leakage=1 - n_inside / linked.numel(),
         sharpness=sharpness,
         clarity=silhouette / silhouette.max().clamp(min=1e-9) + sharpness,
         brevity=counts.to(sizes.dtype) ** (-constants.BREVITY / math.log(n)),
-        gap=_gap(joins.distance).where(is_pure, 0),
+        gap=_gap(joins.distance).where(intrusion < pure_below / 5, 0),
     )
 
 
