@@ -51,7 +51,7 @@ def choose(
     best = merit.argmax()
 
     # A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
-    is_clear = finer.clarity > levels.clarity.max() / 2
+    is_clear = finer.clarity > finer.clarity.max() / 2
     gapped = ((finer.gap > constants.GAP) & is_clear).nonzero()[:, 0]
     if len(gapped):
         auto, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=best)
