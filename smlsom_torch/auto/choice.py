@@ -74,9 +74,17 @@ def steered(
 ) -> tuple[Choice, Tensor]:
     """Choose again, by the (N,) known classes. Return those that are trusted, too."""
     tree, level, n = choice.tree, choice.n_clusters, len(classes)
-    kind = "identities" if level > choice.named["topics"] else "topics"
-    merit = levels.merits(choice.measured, kind)
-    merit[: len(choice.deciding.collision)] = levels.merits(choice.deciding, kind)
+
+    def merits(measured: Levels) -> Tensor:
+        # Known rows may turn topics into identities. Pairs are too few to argue the other way.
+        as_identities = levels.merits(measured, "identities")
+        if level > choice.named["topics"]:
+            return as_identities
+        as_topics = levels.merits(measured, "topics")
+        return as_topics if settings.granularity == "topics" else as_topics.maximum(as_identities)
+
+    merit = merits(choice.measured)
+    merit[: len(choice.deciding.collision)] = merits(choice.deciding)
     merit[level - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
     level = steering.agreeing_level(tree, merit, steering.trusted(graph, tree.cut(level), classes))
     classes = steering.trusted(graph, tree.cut(level), classes)
