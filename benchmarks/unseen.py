@@ -1,4 +1,4 @@
-"""Build labelled sets on which nothing was tuned, for ``benchmarks.quality`` to score.
+"""Build further labelled sets, for ``benchmarks.quality`` to score.
 
 They are made from Debian's packages, and embedded by models from the Hugging Face hub:
 

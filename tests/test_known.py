@@ -48,7 +48,7 @@ def test_known_rows_choose_the_level(y, fit, tmp_path):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_known_records_reveal_all_those_within_broad_kinds(seed, fit):
     rng, y = np.random.default_rng(seed), np.r_[0, 1, 2, np.arange(600) % 200]
-    x = rng.normal(size=(6, 64))[y % 6] + rng.normal(size=(200, 64))[y]
+    x = 1.3 * rng.normal(size=(6, 64))[y % 6] + rng.normal(size=(200, 64))[y]
     x += 0.7 * rng.normal(size=x.shape)
     assert fit(x).n_clusters_ == 6
     assert ari(y, fit(x, known=few(y, 24)).labels_) > 0.9

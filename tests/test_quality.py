@@ -133,7 +133,7 @@ SABOTAGES = {
     "sweeps": (constants, "SWEEPS", 0, "vague topics"),
     "charges": (levels, "merits", lambda measured, *_: measured.silhouette, "vague topics"),
     "bottleneck": (measures, "_bottleneck", torch.zeros_like, "spirals"),
-    "offering": (levels, "worth_a_look", lambda _, chosen, __: [chosen], "levels of digits"),
+    "offering": (levels, "worth_a_look", lambda _, given, __: given[:1], "levels of digits"),
     "gap": (constants, "GAP", np.inf, "a short call"),
     "bursts": (choice, "above_bursts", lambda *_: None, "bursts"),
     "mixture": (clouds, "try_mixture", lambda *_: clouds.Trial(), "touching"),

@@ -72,10 +72,12 @@ def find_clusters(
     n_nodes = _map_size(points, n_clusters, settings)
     node = tree.cut(n_nodes)
     of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(n_clusters, n_nodes)))
+    finest = n if is_whole else n_nodes
+    named = [count for count in choice.named.values() if count <= finest]
     return Clusters(
         tree=tree,
         n_clusters=n_clusters,
-        offered=tuple(levels.worth_a_look(choice.measured, n_clusters, n if is_whole else n_nodes)),
+        offered=levels.worth_a_look(choice.measured, [n_clusters, *named], finest),
         named=choice.named,
         node=sweep(graph, node, of_nodes, is_fixed),
         of_nodes=of_nodes,

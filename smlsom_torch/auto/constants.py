@@ -28,13 +28,13 @@ CHANCE = 2.0
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
 #: The nats of merit that topics lose from one cluster to one for each row.
-BREVITY = 0.5
+BREVITY = 0.25
+#: The same for a finer level, if nobody has asked for it by name.
+UNASKED = 0.6
 #: The power by which the odds against intrusion count for identities.
 PURITY = 0.15
-#: The further share of links that identities may cut and still be the default, if no clearer.
-FINER = 0.45
 #: A level whose merit is lower by this share is e times less likely to be the one that is meant.
-DOUBT = 0.1
+DOUBT = 0.3
 #: The silhouette above which small groups are taken for near copies, if they form such groups too.
 TIGHT = 0.5
 #: A level has a gap if the joins that it leaves are all longer than those it makes, by this log.

@@ -113,12 +113,13 @@ def _top_of(graph: Graph, settings: Settings, is_learnt: bool) -> _Top:
     are_too_many = size > settings.most
     n_clusters = chosen if are_parts or are_too_many else size
     finest = size if are_too_many else n_clusters
+    topics = levels.choose(measured)["topics"]
     return _Top(
         place=tree.position,
         joins=tree.top(size),
         n_clusters=n_clusters,
-        offered=tuple(levels.worth_a_look(measured, n_clusters, size)),
-        named={"auto": finest, "identities": finest, "topics": levels.choose(measured)["topics"]},
+        offered=levels.worth_a_look(measured, [n_clusters, topics], size),
+        named={"auto": finest, "identities": finest, "topics": topics},
     )
 
 

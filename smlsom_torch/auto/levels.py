@@ -2,11 +2,13 @@
 
 Topics are compact and well linked. Identities are compact, and each row's nearest are of its own.
 
-    topics      merit = clarity · modularity · brevity
+    topics      merit = clarity · modularity · brevity ** BREVITY
     identities  merit = clarity · (1 − collision) · (odds against intrusion) ** PURITY
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -28,7 +30,7 @@ def merits(levels: Levels, granularity: str, noise: bool = False) -> Tensor:
     """
     if granularity == "topics":
         modularity = 1 - levels.leakage - levels.collision
-        return _rated(levels, modularity * levels.brevity)
+        return _rated(levels, modularity * levels.brevity**constants.BREVITY)
     odds = (1 - levels.intrusion) / (levels.intrusion + _FAINT)
     return _rated(levels, (1 - levels.collision) * odds ** (constants.PURITY * (1 + noise)))
 
@@ -49,43 +51,43 @@ def choose(
     finer = Levels(*(measure[topics - 1 : most] for measure in levels))
     merit = merits(levels, "identities", noise)[topics - 1 : most]
     best = merit.argmax()
+    # The less pure the best level, the less its lead says, so the median of the belief is taken.
+    belief = _belief(merit, doubt=finer.intrusion[best] / 2)
+    identities = (belief.cumsum(0) < 0.5).sum()
 
     # A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
     is_clear = finer.clarity > finer.clarity.max() / 2
     gapped = ((finer.gap > constants.GAP) & is_clear).nonzero()[:, 0]
     if len(gapped):
-        auto, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=best)
+        auto, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=identities)
     else:
-        # Any topic has parts. They are meant if they cut few more links, or are far clearer.
-        gain = (merit[best] / merit[0]).log()
-        allowed = constants.FINER * (1 - finer.intrusion[best]) * (1 + gain)
-        auto, identities = best * (finer.leakage[best] - finer.leakage[0] < allowed), best
+        # Any topic has parts. They are meant if what their pure share gains pays for the labels.
+        gain = (1 - finer.intrusion[best]) * (merit[best] / merit[0]).log()
+        cost = constants.UNASKED * (finer.brevity[0] / finer.brevity[best]).log()
+        auto = identities * (gain > cost)
     return {"auto": topics + int(auto), "topics": topics, "identities": topics + int(identities)}
 
 
-def worth_a_look(levels: Levels, chosen: int, most: int) -> list[int]:
-    """Add to the ``chosen`` level those that come closest to whichever is really meant."""
-    candidates, belief = _beliefs(levels, most)
-    counts = pad(candidates, (1, 0), value=chosen)
-    collision = levels.collision[counts - 1].cpu()
-    likeness, belief = _nested_ari(collision[:, None], collision[1:]), belief.cpu()
-    offered = [0]
-    for _ in range(MOST_LEVELS - 1):
-        gains = (likeness - likeness[offered].amax(0)).clamp(min=0)
-        offered.append(int((gains @ belief).argmax()))
-    return sorted(set(counts.cpu()[offered].tolist()))
+def _belief(merit: Tensor, doubt: Tensor | float) -> Tensor:
+    """Return each level's chance of being meant, if ``doubt`` nats of merit are a factor of e."""
+    return (merit.clamp(min=1e-30).log() / (doubt + 1e-6)).softmax(0)
 
 
-def _beliefs(levels: Levels, most: int) -> tuple[Tensor, Tensor]:
-    """Return some counts up to ``most``, and the odds that each is the one that is meant."""
-    # One class may hold most rows after all. Its parts are then clearer, so brevity counts more.
-    with_a_giant = _rated(levels, (1 - levels.leakage) * levels.brevity**3)
-    views = torch.stack([merits(levels, "topics"), merits(levels, "identities"), with_a_giant])
-    odds = views[:, :most].clamp(min=1e-30).log().div_(constants.DOUBT)
-    odds -= odds.amax(1, keepdim=True)
+def worth_a_look(levels: Levels, given: Iterable[int], most: int) -> tuple[int, ...]:
+    """Add to the ``given`` levels those up to ``most`` that come closest to whichever is meant."""
+    merit = (merits(levels, "topics") * levels.brevity**constants.UNASKED)[:most]
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
-    counts = best_of_each_step(odds.amax(0))
-    return counts, odds[:, counts - 1].softmax(1).sum(0)
+    counts = best_of_each_step(merit)
+    belief = _belief(merit[counts - 1], constants.DOUBT).cpu()
+    counts, collision = counts.cpu(), levels.collision.cpu()
+    candidates, offered = collision[counts - 1], set(given)
+    likeness = _nested_ari(candidates[:, None], candidates)
+    for _ in range(MOST_LEVELS - len(offered)):
+        on_offer = collision[torch.tensor(list(offered)) - 1]
+        reached = _nested_ari(on_offer[:, None], candidates).amax(0)
+        gain = (likeness - reached).clamp(min=0) @ belief
+        offered.add(int(counts[gain.argmax()]))
+    return tuple(sorted(offered))
 
 
 def _nested_ari(one: Tensor, other: Tensor) -> Tensor:

@@ -31,8 +31,8 @@ class Levels(NamedTuple):
         leakage: The share of all links that lead out of their cluster.
         sharpness: How much more link weight the next K splits cut than the last K did, in nats.
         clarity: The silhouette over the best one, plus the sharpness.
-        brevity: It falls with the log K nats that name a cluster, as in the paper, over the log N
-            that name a row.
+        brevity: It falls by a factor of e from one cluster to N, with the log K nats that name a
+            cluster, as in the paper.
         gap: The log ratio of the shortest join that is left to the longest that is made. Large
             pieces of one cloud leave a gap too, so it is 0 unless the level is purer still than
             the arcs of a ring, which have little surface.
@@ -77,7 +77,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
         leakage=1 - n_inside / linked.numel(),
         sharpness=sharpness,
         clarity=silhouette / silhouette.max().clamp(min=1e-9) + sharpness,
-        brevity=counts.to(sizes.dtype) ** (-constants.BREVITY / math.log(n)),
+        brevity=counts.to(sizes.dtype) ** (-1 / math.log(n)),
         gap=_gap(joins.distance).where(intrusion < pure_below / 5, 0),
     )
 
