@@ -15,12 +15,13 @@ N_ROWS, N_TOPICS = 1000, 10
 def with_clarity(device):
     """Make levels of even clusters, among which the topics alone hold their links."""
 
-    def make(clarity, intrusion):
+    def make(clarity, intrusion=0.05, contrast=1.0):
         counts = torch.arange(1.0, N_ROWS + 1)
         measures = dict.fromkeys(Levels._fields, torch.zeros(N_ROWS))
         measures["collision"] = 1 / counts
         measures["brevity"] = counts ** (-1 / np.log(N_ROWS))
         measures["intrusion"] = torch.full((N_ROWS,), intrusion)
+        measures["contrast"] = torch.full((N_ROWS,), contrast)
         measures["leakage"] = torch.where(counts == N_TOPICS, 0, 0.9)
         measures["clarity"] = torch.zeros(N_ROWS)
         for level, value in clarity.items():
@@ -40,15 +41,15 @@ def test_a_slight_lead_settles_the_identities_only_if_they_are_pure(
 
 
 @pytest.mark.parametrize(
-    ("level", "intrusion", "wins"), [(300, 0.05, True), (300, 0.5, False), (900, 0.05, False)]
+    ("level", "contrast", "wins"), [(300, 0.8, True), (300, 0.5, False), (900, 0.8, False)]
 )
-def test_a_finer_level_is_the_default_if_pure_and_few_enough(level, intrusion, wins, with_clarity):
-    named = levels.choose(with_clarity({N_TOPICS: 0.75, level: 1}, intrusion))
+def test_a_finer_level_is_the_default_if_clear_and_few_enough(level, contrast, wins, with_clarity):
+    named = levels.choose(with_clarity({N_TOPICS: 0.75, level: 1}, contrast=contrast))
     assert named == {"topics": N_TOPICS, "identities": level, "auto": level if wins else N_TOPICS}
 
 
 def test_the_levels_on_offer_hold_those_given_and_spread_out(with_clarity):
-    measured = with_clarity(dict.fromkeys(range(2, N_ROWS), 1), 0.1)
+    measured = with_clarity(dict.fromkeys(range(2, N_ROWS), 1))
     offered = levels.worth_a_look(measured, [7, 800], most=400)
     assert len(offered) == 5
     assert {7, 800} < set(offered)

@@ -30,7 +30,7 @@ THIN, SHARPEST = 3.0, 3.0
 #: The nats of merit that topics lose from one cluster to one for each row.
 BREVITY = 0.25
 #: The same for a finer level, if nobody has asked for it by name.
-UNASKED = 0.6
+UNASKED = 0.55
 #: The power by which the odds against intrusion count for identities.
 PURITY = 0.15
 #: A level whose merit is lower by this share is e times less likely to be the one that is meant.

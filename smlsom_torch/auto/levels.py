@@ -61,8 +61,8 @@ def choose(
     if len(gapped):
         auto, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=identities)
     else:
-        # Any topic has parts. They are meant if what their pure share gains pays for the labels.
-        gain = (1 - finer.intrusion[best]) * (merit[best] / merit[0]).log()
+        # Any topic has parts. They are meant if they stand out enough to pay for their labels.
+        gain = finer.contrast[best] * (merit[best] / merit[0]).log()
         cost = constants.UNASKED * (finer.brevity[0] / finer.brevity[best]).log()
         auto = identities * (gain > cost)
     return {"auto": topics + int(auto), "topics": topics, "identities": topics + int(identities)}

@@ -23,6 +23,7 @@ class Levels(NamedTuple):
     Attributes:
         tightness: How much nearer rows are to their own cluster than to the next.
         silhouette: The same, less what each group of rows gains by having been chosen as near.
+        contrast: The silhouette over the 1 / √d by which chance scatters the logs of distances.
         intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
             that lie outside.
         is_pure: Whether that is far less than among pieces of one cloud, where it goes with their
@@ -40,6 +41,7 @@ class Levels(NamedTuple):
 
     tightness: Tensor
     silhouette: Tensor
+    contrast: Tensor
     intrusion: Tensor
     is_pure: Tensor
     collision: Tensor
@@ -71,6 +73,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     return Levels(
         tightness=tightness,
         silhouette=silhouette,
+        contrast=silhouette * math.sqrt(graph.dimension),
         intrusion=intrusion.to(sizes.dtype),
         is_pure=intrusion < pure_below,
         collision=collision,
