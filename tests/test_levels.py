@@ -1,64 +1,191 @@
-"""The choice among a tree's levels, on measures that are set by hand."""
+"""Saying which level is meant: a distance, any count down to single rows, or a name."""
+
+import re
 
 import numpy as np
 import pytest
-import torch
-from samples import ari
+from samples import ari, blobs, curved, ids_of, nested, reopened, tight_groups
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import pdist
+from sklearn.cluster import AgglomerativeClustering
 
-from smlsom_torch.auto import levels
-from smlsom_torch.auto.measures import Levels
-
-N_ROWS, N_TOPICS = 1000, 10
-
-
-@pytest.fixture
-def with_clarity(device):
-    """Make levels of even clusters, among which the topics alone hold their links."""
-
-    def make(clarity, intrusion=0.05, contrast=1.0):
-        counts = torch.arange(1.0, N_ROWS + 1)
-        measures = dict.fromkeys(Levels._fields, torch.zeros(N_ROWS))
-        measures["collision"] = 1 / counts
-        measures["brevity"] = counts ** (-1 / np.log(N_ROWS))
-        measures["intrusion"] = torch.full((N_ROWS,), intrusion)
-        measures["contrast"] = torch.full((N_ROWS,), contrast)
-        measures["leakage"] = torch.where(counts == N_TOPICS, 0, 0.9)
-        measures["clarity"] = torch.zeros(N_ROWS)
-        for level, value in clarity.items():
-            measures["clarity"][level - 1] = value
-        return Levels(**{name: measure.to(device) for name, measure in measures.items()})
-
-    return make
+from smlsom_torch import SMLSOMTorch
+from smlsom_torch.auto import constants
 
 
-@pytest.mark.parametrize(("intrusion", "expected"), [(0.0, 200), (0.4, 250)])
-def test_a_slight_lead_settles_the_identities_only_if_they_are_pure(
-    intrusion, expected, with_clarity
-):
-    plateau = dict.fromkeys(range(200, 301), 0.98)
-    measured = with_clarity({N_TOPICS: 0.5, **plateau, 200: 1}, intrusion)
-    assert levels.choose(measured)["identities"] == pytest.approx(expected, abs=1)
+def uneven(d=24):
+    """Groups of any looseness and offset, so that each distance gives other clusters."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(80, size=400)
+    looseness = rng.uniform(0.1, 0.9, (80, 1))
+    return 40 * (rng.normal(size=(80, d))[y] + looseness[y] * rng.normal(size=(400, d))) + 9
+
+
+@pytest.mark.parametrize("distance", [0.1, 0.3, 0.5])
+def test_a_cosine_distance_means_what_it_does_in_scikit_learn(distance, fit):
+    x = uneven()
+    theirs = AgglomerativeClustering(
+        None, metric="cosine", linkage="average", distance_threshold=distance
+    ).fit(x)
+    model = fit(x, metric="cosine", distance_threshold=distance)
+    assert ari(theirs.labels_, model.labels_) > 0.99
+    np.testing.assert_array_equal(model.predict(x), model.labels_)
+
+
+@pytest.mark.parametrize("distance", [80, 150, 220])
+def test_a_euclidean_distance_is_the_root_mean_square_in_the_rows_units(distance, fit):
+    x = uneven()
+    labels = fit(x, distance_threshold=distance).labels_
+    exact = fcluster(linkage(pdist(x, "sqeuclidean"), "average"), distance**2, "distance")
+    assert ari(exact, labels) > 0.99
+    theirs = AgglomerativeClustering(None, linkage="average", distance_threshold=distance)
+    assert ari(theirs.fit_predict(x), labels) > 0.95
+
+
+def test_a_distance_keeps_the_unit_of_every_column(fit):
+    x = uneven(d=4) * [1, 1, 1e-4, 1e-4]
+    exact = fcluster(linkage(pdist(x, "sqeuclidean"), "average"), 20**2, "distance")
+    assert ari(exact, fit(x, distance_threshold=20).labels_) > 0.99
+
+
+def test_the_least_and_the_greatest_distance(fit):
+    x = uneven()[:100]
+    assert fit(x, distance_threshold=0).n_clusters_ == 100
+    assert ari(np.arange(200) % 100, fit(np.tile(x, (2, 1)), distance_threshold=0.1).labels_) == 1
+    assert fit(x, distance_threshold=1e4).n_clusters_ == 1
+
+
+def test_a_distance_holds_beyond_the_sample_and_in_a_stream(fit, monkeypatch, tmp_path):
+    monkeypatch.setattr(constants, "SAMPLE_ROWS", 200)
+    x, y = tight_groups([1, 2, 5] * 100)
+    assert ari(y, fit(x, distance_threshold=5).labels_) == 1
+    model = reopened(fit(x[:300], distance_threshold=5), tmp_path)[1]
+    first = ids_of(model, x[:300])
+    assert ari(y, model.partial_fit(x[300:]).predict(x)) == 1
+    np.testing.assert_array_equal(ids_of(model, x[:300]), first)
 
 
 @pytest.mark.parametrize(
-    ("level", "contrast", "wins"), [(300, 0.8, True), (300, 0.5, False), (900, 0.8, False)]
+    ("arguments", "message"),
+    [
+        ({"distance_threshold": 1, "n_clusters": 3}, "distance_threshold and n_clusters exclude"),
+        ({"distance_threshold": 1, "n_clusters": (2, 5)}, "exclude each other"),
+        ({"distance_threshold": 1, "granularity": "topics"}, "granularity and distance_threshold"),
+        ({"granularity": "identities", "n_clusters": 3}, "granularity and n_clusters exclude"),
+        ({"granularity": "fine"}, "'auto', 'topics', 'identities', not 'fine'"),
+        ({"granularity": "topics", "method": "paper"}, "default method's tree"),
+        ({"distance_threshold": 1, "family": "poisson"}, "default method's tree"),
+        ({"distance_threshold": -0.1}, "not negative"),
+        ({"distance_threshold": float("nan")}, "not negative"),
+        ({"distance_threshold": "0.5"}, "a number"),
+    ],
 )
-def test_a_finer_level_is_the_default_if_clear_and_few_enough(level, contrast, wins, with_clarity):
-    named = levels.choose(with_clarity({N_TOPICS: 0.75, level: 1}, contrast=contrast))
-    assert named == {"topics": N_TOPICS, "identities": level, "auto": level if wins else N_TOPICS}
+def test_arguments_in_conflict_are_refused_before_a_row_is_read(arguments, message):
+    class Unread:
+        def __iter__(self):
+            pytest.fail("The rows were read.")
+
+    with pytest.raises(ValueError, match=message):
+        SMLSOMTorch(**arguments).fit(Unread())
 
 
-def test_the_levels_on_offer_hold_those_given_and_spread_out(with_clarity):
-    measured = with_clarity(dict.fromkeys(range(2, N_ROWS), 1))
-    offered = levels.worth_a_look(measured, [7, 800], most=400)
-    assert len(offered) == 5
-    assert {7, 800} < set(offered)
-    assert offered[-2] <= 400
-    assert min(np.diff(np.log(offered))) > 0.3
+KINDS = {
+    "clouds": blobs((60,) * 4, d=16)[0],
+    "plane": blobs((60,) * 4, d=2)[0],
+    "sheets": curved(each=60)[0],
+    "groups": tight_groups([1, 2, 9] * 20)[0],
+}
 
 
-def test_the_likeness_of_nested_levels_is_their_adjusted_rand_index():
-    fine = np.random.default_rng(0).zipf(1.5, 20_000) % 60
-    coarse = fine // 7
-    collisions = (torch.tensor(np.square(np.bincount(y) / len(y)).sum()) for y in (fine, coarse))
-    assert float(levels._nested_ari(*collisions)) == pytest.approx(ari(fine, coarse), abs=1e-3)
+@pytest.mark.parametrize("kind", KINDS)
+def test_cuts_nest_down_to_single_rows(kind, fit, tmp_path):
+    x = np.concatenate([KINDS[kind], KINDS[kind][:5]])
+    model, coarser = reopened(fit(x), tmp_path)[1], np.zeros(len(x))
+    for k in (1, 2, 7, 60, 100, 170, 239, 240):
+        labels = model.cut(k)
+        assert set(labels) == set(range(k))
+        assert len(set(zip(coarser, labels, strict=True))) == k
+        np.testing.assert_array_equal(labels[:5], labels[-5:])
+        coarser = labels
+    with pytest.raises(ValueError, match="to 240, the number of distinct rows"):
+        model.cut(241)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_recut_finer_than_the_map_is_a_whole_estimator(kind, fit):
+    x = KINDS[kind]
+    model = fit(x)
+    for k in (150, 240):
+        finer = model.recut(k)
+        np.testing.assert_array_equal(finer.labels_, model.cut(k))
+        np.testing.assert_array_equal(finer.predict(x), finer.labels_)
+        np.testing.assert_array_equal(finer.cluster_sizes_, np.bincount(finer.labels_))
+        assert ari(finer.cut(model.n_clusters_), model.labels_) == 1
+
+
+def test_without_its_rows_a_model_is_cut_no_finer_than_its_nodes(fit, tmp_path):
+    fit(KINDS["sheets"]).save(tmp_path / "model.pt", rows=False)
+    with pytest.raises(ValueError, match="from 1 to n_nodes_"):
+        SMLSOMTorch.load(tmp_path / "model.pt").cut(200)
+
+
+def test_every_level_on_offer_can_be_reached_once_the_rows_are_gone(fit, tmp_path):
+    x = np.concatenate([KINDS["sheets"], KINDS["sheets"][:120] + np.float32(0.05)])
+    model = fit(x, n_clusters=4)
+    model.model_.levels[-1] = model.levels_[-1] = 240
+    model.save(tmp_path / "model.pt", rows=False)
+    gone = [SMLSOMTorch.load(tmp_path / "model.pt"), model.merge_clusters([0, 1])]
+    for twin in (*gone, model.set_params(n_clusters=None).partial_fit(x[:9])):
+        for k in twin.levels_:
+            assert twin.recut(k).n_clusters_ == k
+
+
+def themed_people():
+    """Four photos each of people in three crowds."""
+    x, person = tight_groups([4] * 90)
+    crowd = person % 3
+    return x + 1.5 * np.random.default_rng(1).normal(size=(3, 48))[crowd], crowd, person
+
+
+def test_a_recut_by_name_is_the_fit_by_that_name(fit, tmp_path):
+    x, crowd, person = themed_people()
+    for model in reopened(fit(x), tmp_path):
+        for name, y in (("topics", crowd), ("identities", person)):
+            twin = model.recut(granularity=name)
+            assert ari(y, twin.labels_) == ari(y, twin.predict(x)) == 1
+            assert (twin.granularity, twin.n_clusters) == (name, None)
+    assert ari(crowd, fit(x, granularity="topics").labels_) == 1
+    assert ari(person, fit(x, granularity="identities").labels_) == 1
+
+
+@pytest.mark.parametrize("arguments", [{}, {"granularity": "topics"}, {"min_cluster_size": 10}])
+@pytest.mark.parametrize("x", [nested()[0], themed_people()[0]], ids=["nested", "people"])
+def test_each_call_that_the_summary_offers_gives_what_it_says(x, arguments, fit):
+    model = fit(x, **arguments)
+    caption = repr(model.summary()).splitlines()[-1]
+    assert caption in model.summary()._repr_html_()
+    counts = [int(k) for k in re.findall(r"recut\((\d+)\)", caption)]
+    assert sorted([*counts, model.n_clusters_]) == model.levels_
+    for k in counts:
+        assert len(set(model.recut(k).labels_)) == k
+    for name, k in re.findall(r'granularity="(\w+)"\) for (\d+)', caption):
+        assert len(set(model.recut(granularity=name).labels_)) == int(k)
+
+
+def test_both_of_two_clear_levels_are_on_offer(fit):
+    assert {3, 9} <= set(fit(nested()[0]).levels_)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either"),
+        ({"n_clusters": 2, "granularity": "topics"}, "either"),
+        ({"granularity": "people"}, "must be one of"),
+        ({"granularity": "topics"}, "Refit with it set"),
+    ],
+)
+def test_a_recut_that_makes_no_sense_is_refused(arguments, message):
+    model = SMLSOMTorch(method="paper", map_size=(2, 2)).fit(KINDS["plane"])
+    with pytest.raises(ValueError, match=message):
+        model.recut(**arguments)
