@@ -240,6 +240,21 @@ def test_a_few_groups_of_near_copies_do_not_leave_every_other_row_alone(seed, fi
 
 
 @each_seed
+def test_the_gap_below_a_few_near_copies_does_not_overrule_topics(seed, fit):
+    (x, y), rng = topics([150] * 8, apart=0.3, seed=seed), np.random.default_rng(seed)
+    x = np.vstack([x, x[:50] + 0.15 * x.std() * rng.normal(size=(50, x.shape[1]))])
+    assert ari(y, fit(x).labels_[:1200]) > 0.9
+    assert fit(x, granularity="identities").n_clusters_ == 1200
+
+
+@each_seed
+def test_a_few_near_copies_are_found_where_there_are_no_topics(seed, fit):
+    y, rng = np.arange(203) % 200, np.random.default_rng(seed)
+    x = rng.normal(size=(200, 64))[y] + 0.07 * rng.normal(size=(203, 64))
+    assert ari(y, fit(x).labels_) == 1
+
+
+@each_seed
 def test_told_more_clusters_it_halves_even_ones_before_it_sheds_their_outliers(seed, fit):
     y, rng = np.arange(1000) % 40, np.random.default_rng(seed)
     twins = rng.normal(size=(20, 32)).repeat(2, 0) + 0.55 * rng.normal(size=(40, 32))

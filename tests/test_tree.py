@@ -83,6 +83,7 @@ def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
     is_expected = np.arange(found.shape[1]) < sizes[label, None] - 1
     expected = {
         "intrusion": (label[found] != label[:, None])[is_expected].mean(),
+        "coverage": (sizes[label] > 1).mean(),
         "collision": (label == label[:, None]).mean(),
         "leakage": (label[found] != label[:, None]).mean(),
     }

@@ -55,16 +55,21 @@ def choose(
     belief = _belief(merit, doubt=finer.intrusion[best] / 2)
     identities = (belief.cumsum(0) < 0.5).sum()
 
+    # Any topic has parts. They are meant if they stand out enough to pay for their labels.
+    gain = finer.contrast[best] * (merit[best] / merit[0]).log()
+    cost = constants.UNASKED * (finer.brevity[0] / finer.brevity[best]).log()
+    parts, are_meant = identities, gain > cost
+
     # A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
     is_clear = finer.clarity > finer.clarity.max() / 2
     gapped = ((finer.gap > constants.GAP) & is_clear).nonzero()[:, 0]
     if len(gapped):
-        auto, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=identities)
-    else:
-        # Any topic has parts. They are meant if they stand out enough to pay for their labels.
-        gain = finer.contrast[best] * (merit[best] / merit[0]).log()
-        cost = constants.UNASKED * (finer.brevity[0] / finer.brevity[best]).log()
-        auto = identities * (gain > cost)
+        parts, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=identities)
+        # A few near copies leave a gap in any corpus. That alone does not overrule real topics,
+        # which cut under half of the links that chance would.
+        has_topics = finer.leakage[0] < (1 - finer.collision[0]) / 2
+        are_meant |= (finer.coverage[parts] > 1 / 2) | ~has_topics
+    auto = parts * are_meant
     return {"auto": topics + int(auto), "topics": topics, "identities": topics + int(identities)}
 
 

@@ -24,6 +24,7 @@ class Levels(NamedTuple):
         tightness: How much nearer rows are to their own cluster than to the next.
         silhouette: The same, less what each group of rows gains by having been chosen as near.
         contrast: The silhouette over the 1 / √d by which chance scatters the logs of distances.
+        coverage: The share of rows that are not alone in their cluster.
         intrusion: A row of a cluster of m should find its m − 1 nearest inside. This is the share
             that lie outside.
         is_pure: Whether that is far less than among pieces of one cloud, where it goes with their
@@ -42,6 +43,7 @@ class Levels(NamedTuple):
     tightness: Tensor
     silhouette: Tensor
     contrast: Tensor
+    coverage: Tensor
     intrusion: Tensor
     is_pure: Tensor
     collision: Tensor
@@ -63,7 +65,8 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     pure_below = constants.DISTINCT * linked_share ** (1 / graph.dimension)
 
     # Two lone rows make a new group, and two groups become one.
-    n_groups = _running_sum(rows[1:], (sizes == 1).sum(0) - 1, n)
+    n_lone = (sizes == 1).sum(0)
+    n_groups = _running_sum(rows[1:], n_lone - 1, n)
     collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
     n_inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
@@ -74,6 +77,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
         tightness=tightness,
         silhouette=silhouette,
         contrast=silhouette * math.sqrt(graph.dimension),
+        coverage=_running_sum(rows[1:], n_lone, n).to(sizes.dtype) / n,
         intrusion=intrusion.to(sizes.dtype),
         is_pure=intrusion < pure_below,
         collision=collision,
