@@ -1,7 +1,8 @@
 """Mean ARI on the labelled sets after what users often do to embeddings.
 
 Each set is thinned to 3,000 rows. Those are clustered as they are, after a projection to few
-columns, and as the output of a small head that a contrastive loss has trained on them.
+columns, as the output of a small head that a contrastive loss has trained on them, and beside many
+near copies of a few of them, which are not scored.
 """
 
 from __future__ import annotations
@@ -36,7 +37,23 @@ def through_a_head(x: Tensor) -> Tensor:
     return train(x / (2 * x.std()), drop_columns, seed=0, with_clusters=False)
 
 
-CHANGES = {"thinned": torch.clone, "and projected": projected, "through a head": through_a_head}
+def with_near_copies(x: Tensor) -> Tensor:
+    """Add 30 variants of one row in a hundred. They differ in the ways that all rows do."""
+    repeated = x[::100].repeat_interleave(30, 0)
+    blends = torch.randn(len(repeated), len(x), generator=torch.Generator().manual_seed(0))
+    return torch.cat([x, repeated + 0.2 * blends @ x / len(x) ** 0.5])
+
+
+CHANGES = {
+    "thinned": torch.clone,
+    "and projected": projected,
+    "through a head": through_a_head,
+    "with near copies": with_near_copies,
+}
+
+
+def score_of_first(x: Tensor, y: np.ndarray, kind: str) -> list[float]:
+    return score(x.numpy(), np.pad(y, (0, len(x) - len(y)), constant_values=-1), kind)
 
 
 def main() -> None:
@@ -50,7 +67,7 @@ def main() -> None:
         kind = kind_of(name)
         x, y = thinned(*labelled(name, args.data), kind)
         if x.shape[1] > N_COLUMNS:
-            scores.append([score(change(x).numpy(), y, kind) for change in CHANGES.values()])
+            scores.append([score_of_first(change(x), y, kind) for change in CHANGES.values()])
     lines = ([name, *means] for name, means in zip(CHANGES, np.mean(scores, 0), strict=True))
     table([f"{len(scores)} sets", "Default", "Named", "Best level"], lines)
 

@@ -205,6 +205,27 @@ def test_topics_are_found_through_near_copies(seed, fit):
     assert ari(topic[item], fit(x, granularity="topics").labels_) > 0.9
 
 
+def with_variants(x, n_items, each, seed):
+    """Add near copies of the first rows, which differ from them in the ways that all rows do."""
+    blends = np.random.default_rng(seed).normal(size=(n_items * each, len(x))) / len(x) ** 0.5
+    return np.vstack([x, x[:n_items].repeat(each, 0) + 0.15 * blends @ (x - x.mean(0))])
+
+
+@each_seed
+@pytest.mark.parametrize(("n_items", "each"), [(10, 30), (60, 6)])
+def test_a_few_items_that_are_often_repeated_leave_the_topics_alone(n_items, each, seed, fit):
+    x, y = topics([125] * 8, seed=seed)
+    model = fit(with_variants(x, n_items, each, seed))
+    assert ari(y, model.labels_[:1000]) > 0.9
+    assert model.recut(granularity="identities").n_clusters_ == 1000
+
+
+@each_seed
+def test_topics_are_found_where_a_third_of_the_items_have_near_copies(seed, fit):
+    x, y = topics([125] * 8, seed=seed)
+    assert ari(y, fit(with_variants(x, 330, 4, seed), granularity="topics").labels_[:1000]) > 0.9
+
+
 @pytest.mark.parametrize(("n_rows", "d"), [(9, 192), (60, 12), (500, 64), (1500, 16), (1000, 3)])
 def test_mutual_neighbours_in_one_cloud_are_no_clusters(n_rows, d, fit):
     assert fit(np.random.default_rng(0).normal(size=(n_rows, d))).n_clusters_ == 1

@@ -135,7 +135,7 @@ SABOTAGES = {
     "bottleneck": (measures, "_bottleneck", torch.zeros_like, "spirals"),
     "offering": (levels, "worth_a_look", lambda _, given, __: given[:1], "levels of digits"),
     "gap": (constants, "GAP", np.inf, "a short call"),
-    "bursts": (choice, "above_bursts", lambda *_: None, "bursts"),
+    "bursts": (constants, "COPIES", 1, "bursts"),
     "mixture": (clouds, "try_mixture", lambda *_: clouds.Trial(), "touching"),
 }
 

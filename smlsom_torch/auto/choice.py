@@ -7,7 +7,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from smlsom_torch.auto import counted, levels, steering
-from smlsom_torch.auto.bursts import above_bursts
+from smlsom_torch.auto.bursts import Above, above_bursts, count_bursts
+from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.measures import Levels, are_distinct, are_small, measure
 from smlsom_torch.auto.shrink import Joins, tree_of
@@ -22,6 +23,7 @@ class Choice(NamedTuple):
         joins, measured: Those of the tree that was grown from single rows.
         deciding: The levels among which it was chosen: ``measured``, or those above bursts.
         named: The level for each granularity.
+        above: The bursts, if each cluster is made of whole ones.
     """
 
     tree: Dendrogram
@@ -30,21 +32,23 @@ class Choice(NamedTuple):
     deciding: Levels
     named: dict[str, int]
     n_clusters: int
+    above: Above | None
 
 
-def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -> Choice:
+def choose(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bool) -> Choice:
     """Choose by the rows alone, which are all that there are or else a sample."""
     tree, joins = tree_of(graph)
     measured, granularity = measure(graph, tree, joins), settings.granularity
 
     # The granularities that look past bursts choose among the levels above them.
     deciding = dict.fromkeys(GRANULARITIES, measured)
-    named = levels.choose(measured, noise=settings.noise)
-    if above := above_bursts(graph, tree, measured):
-        if settings.least < len(above.measured.collision):
+    named, above = levels.choose(measured, noise=settings.noise), None
+    if n_bursts := count_bursts(graph, tree, measured, most=named["identities"]):
+        above = above_bursts(leaves.z, graph, tree, n_bursts)
+        if settings.least < n_bursts:
             deciding.update(dict.fromkeys(above.named, above.measured))
             named.update(above.named)
-        if not is_steered or granularity in above.named:
+        if leaves.classes is None or granularity in above.named:
             tree = above.tree
 
     if not is_whole and deciding["auto"] is measured and _shows_groups(measured, named, graph):
@@ -55,9 +59,10 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
     if not settings.least <= shown <= settings.most:
         within = levels.choose(deciding[granularity], settings.least, settings.most, settings.noise)
         n_clusters = within[granularity]
+    n_parts = n_clusters
     if n_clusters < shown <= 3 * n_clusters:  # A far finer level says nothing about this count.
-        tree = counted.for_fewer(graph, tree, shown)
-    elif n_clusters > shown and not above:
+        tree, n_parts = counted.for_fewer(graph, tree, shown), shown
+    elif n_clusters > shown and not n_bursts:
         tree = counted.for_more(joins, shown, measured.collision[shown - 1])
     return Choice(
         tree=tree,
@@ -66,6 +71,7 @@ def choose(graph: Graph, settings: Settings, is_whole: bool, is_steered: bool) -
         deciding=deciding[granularity],
         named=named,
         n_clusters=n_clusters,
+        above=above if n_bursts and n_parts < n_bursts else None,
     )
 
 
@@ -93,7 +99,7 @@ def steered(
         tree, joins = steering.steered_tree(graph, classes, ceiling)
         level = 1 + int((joins.price > ceiling).sum())
     level = min(max(level, settings.least), settings.most, n)
-    return choice._replace(tree=tree, n_clusters=level), classes
+    return choice._replace(tree=tree, n_clusters=level, above=None), classes
 
 
 def _shows_groups(measured: Levels, named: dict[str, int], graph: Graph) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from smlsom_torch.auto import constants, levels, measures
 from smlsom_torch.auto.choice import choose, steered
+from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.auto.sweep import sweep
@@ -51,21 +52,19 @@ class Clusters(NamedTuple):
         return 100 * int((sizes == 1).sum()) < len(label)
 
 
-def find_clusters(
-    graph: Graph, classes: Tensor | None, settings: Settings, is_whole: bool
-) -> Clusters:
-    """Cluster a graph's points, of which some may have known (U,) ``classes``.
+def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bool) -> Clusters:
+    """Cluster the ``leaves`` that a graph links, of which some may have known classes.
 
     Args:
         is_whole: Whether the points are all the rows, so that a cut may be finer than the map.
     """
     points, n = graph.points, len(graph.points)
-    choice = choose(graph, settings, is_whole, is_steered=classes is not None)
+    choice = choose(graph, leaves, settings, is_whole)
     are_distinct = measures.are_distinct(choice.deciding, choice.n_clusters, graph.dimension)
     coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
     has_parts, is_fixed = have_parts(points, choice.tree.cut(coarse), coarse), None
-    if classes is not None:
-        choice, trusted = steered(choice, graph, classes, settings)
+    if leaves.classes is not None:
+        choice, trusted = steered(choice, graph, leaves.classes, settings)
         are_distinct, is_fixed = True, trusted >= 0
 
     tree, n_clusters = choice.tree, choice.n_clusters
@@ -79,7 +78,7 @@ def find_clusters(
         n_clusters=n_clusters,
         offered=levels.worth_a_look(choice.measured, [n_clusters, *named], finest),
         named=choice.named,
-        node=sweep(graph, node, of_nodes, is_fixed),
+        node=sweep(graph, node, of_nodes, is_fixed, choice.above),
         of_nodes=of_nodes,
         are_distinct=are_distinct,
         have_parts=has_parts,

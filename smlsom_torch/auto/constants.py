@@ -35,8 +35,10 @@ UNASKED = 0.55
 PURITY = 0.15
 #: A level whose merit is lower by this share is e times less likely to be the one that is meant.
 DOUBT = 0.3
-#: The silhouette above which small groups are taken for near copies, if they form such groups too.
+#: The silhouette above which small groups are taken for near copies.
 TIGHT = 0.5
+#: Near copies do little harm while they fill under this share of the closest links.
+COPIES = 0.1
 #: A level has a gap if the joins that it leaves are all longer than those it makes, by this log.
 GAP = 0.2
 #: The intrusion of arbitrary small pieces of one cloud is over twice this.

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.measures import Levels
+from smlsom_torch.auto.measures import Levels, are_topics
 from smlsom_torch.auto.silhouette import best_of_each_step
 from smlsom_torch.model.tree import MOST_LEVELS
 
@@ -65,10 +65,8 @@ def choose(
     gapped = ((finer.gap > constants.GAP) & is_clear).nonzero()[:, 0]
     if len(gapped):
         parts, identities = gapped[merit[gapped].argmax()], gapped[-1].clamp(min=identities)
-        # A few near copies leave a gap in any corpus. That alone does not overrule real topics,
-        # which cut under half of the links that chance would.
-        has_topics = finer.leakage[0] < (1 - finer.collision[0]) / 2
-        are_meant |= (finer.coverage[parts] > 1 / 2) | ~has_topics
+        # A few near copies leave a gap in any corpus. That alone does not overrule real topics.
+        are_meant |= (finer.coverage[parts] > 1 / 2) | ~are_topics(levels, topics)
     auto = parts * are_meant
     return {"auto": topics + int(auto), "topics": topics, "identities": topics + int(identities)}
 

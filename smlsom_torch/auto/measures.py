@@ -142,6 +142,11 @@ def are_small(n_clusters: int, n_rows: int) -> bool:
     return n_clusters * constants.NEIGHBOURS > n_rows
 
 
+def are_topics(levels: Levels, n_clusters: int) -> Tensor:
+    """Tell that clusters cut under half of the links that chance would."""
+    return levels.leakage[n_clusters - 1] < (1 - levels.collision[n_clusters - 1]) / 2
+
+
 def are_distinct(levels: Levels, n_clusters: int, dimension: float) -> bool:
     """Tell that clusters lie further apart than pieces of one cloud would.
 

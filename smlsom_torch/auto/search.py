@@ -32,9 +32,7 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
 
     space = Space(prepared.projection, learn_metric(leaves.z, leaves.alike(), ranks))
     graph = graph_of(leaves.z @ space.whitener.T, ranks)
-    clusters = ranks.from_first(
-        lambda: find_clusters(graph, leaves.classes, settings, is_whole), device
-    )
+    clusters = ranks.from_first(lambda: find_clusters(graph, leaves, settings, is_whole), device)
     record_levels(run.progress, space, leaves.z, graph, clusters)
 
     trial = clouds.try_mixture(run, sample, prepared, leaves, clusters)

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, hardshrink, normalize
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.bursts import Above
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import CHUNK, group_sum, rows_within
@@ -26,14 +27,27 @@ from smlsom_torch.neighbours.products import keys_of, lift
 _FAINT = 1e-6
 
 
-def sweep(graph: Graph, node: Tensor, clusters: Tensor, is_fixed: Tensor | None = None) -> Tensor:
+def sweep(
+    graph: Graph,
+    node: Tensor,
+    clusters: Tensor,
+    is_fixed: Tensor | None = None,
+    above: Above | None = None,
+) -> Tensor:
     """Return the rows' (N,) new nodes, given their present ones and the nodes' (M,) clusters.
 
-    A row that moves takes the nearest node of its new cluster.
+    A row that moves takes the nearest node of its new cluster. Near copies would hear only one
+    another, so if the clusters lie ``above`` bursts, it is the bursts that move.
     """
     label, size = clusters[node], len(clusters)
     nodes = Moments.of_rows(graph.points).pooled(node, size)
-    swept = _swept(graph, label, nodes.pooled(clusters, int(clusters.max()) + 1), is_fixed)
+    n_clusters = int(clusters.max()) + 1
+    if above is None:
+        swept = _swept(graph, label, nodes.pooled(clusters, n_clusters), is_fixed)
+    else:
+        of_bursts = label.new_zeros(len(above.graph.points)).scatter(0, above.burst, label)
+        pooled = Moments.of_rows(above.graph.points).pooled(of_bursts, n_clusters)
+        swept = _swept(above.graph, of_bursts, pooled, None)[above.burst]
     # A cluster that would lose all its rows keeps them, so that the level stays whole.
     is_emptied = group_sum(torch.ones_like(label), swept, size) == 0
     moving = ((swept != label) & ~is_emptied[label]).nonzero()[:, 0]
