@@ -205,6 +205,13 @@ def test_topics_are_found_through_near_copies(seed, fit):
     assert ari(topic[item], fit(x, granularity="topics").labels_) > 0.9
 
 
+@each_seed
+def test_a_giant_topic_of_clear_themes_is_whole_at_a_level_on_offer(seed, fit):
+    x, y = topics([900] + [30] * 9, apart=0.4, themed=0.35, seed=seed)
+    model = fit(x)
+    assert max(ari(y, model.cut(k)) for k in model.levels_) > 0.8
+
+
 def with_variants(x, n_items, each, seed):
     """Add near copies of the first rows, which differ from them in the ways that all rows do."""
     blends = np.random.default_rng(seed).normal(size=(n_items * each, len(x))) / len(x) ** 0.5

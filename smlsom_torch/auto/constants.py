@@ -34,7 +34,7 @@ UNASKED = 0.55
 #: The power by which the odds against intrusion count for identities.
 PURITY = 0.15
 #: A level whose merit is lower by this share is e times less likely to be the one that is meant.
-DOUBT = 0.3
+DOUBT = 0.2
 #: The silhouette above which small groups are taken for near copies.
 TIGHT = 0.5
 #: Near copies do little harm while they fill under this share of the closest links.
