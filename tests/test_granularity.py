@@ -228,6 +228,14 @@ def test_a_few_items_that_are_often_repeated_leave_the_topics_alone(n_items, eac
 
 
 @each_seed
+def test_a_few_photos_that_are_often_repeated_leave_the_people_alone(seed, fit):
+    y, rng = np.arange(1000) % 200, np.random.default_rng(seed)
+    x = rng.normal(size=(200, 96))[y] + rng.normal(size=(1000, 96))
+    model = fit(with_variants(x, 10, 30, seed), granularity="identities")
+    assert ari(y, model.labels_[:1000]) > 0.9
+
+
+@each_seed
 def test_topics_are_found_where_a_third_of_the_items_have_near_copies(seed, fit):
     x, y = topics([125] * 8, seed=seed)
     assert ari(y, fit(with_variants(x, 330, 4, seed), granularity="topics").labels_[:1000]) > 0.9

@@ -67,8 +67,11 @@ def above_bursts(z: Tensor, graph: Graph, tree: Dendrogram, size: int) -> Above:
         granularities.append("auto")
         if are_small(chosen, size):  # Else they are crowds of people.
             granularities.append("identities")
-    elif (5 * (counts > 1).sum() < size) & are_topics(above, named["topics"]):
-        granularities.append("auto")  # Any corpus has a few items that are often repeated.
+    elif 5 * (counts > 1).sum() < size:  # Any data has a few items that are often repeated.
+        if chosen > named["topics"]:
+            granularities += ["auto", "identities"]
+        elif are_topics(above, chosen):
+            granularities.append("auto")
     tree = tree.topped(top._replace(position=top.position[place]))
     return Above(burst, upper, tree, above, {name: named[name] for name in granularities})
 
