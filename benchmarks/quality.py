@@ -49,6 +49,8 @@ def main() -> None:
     args = options.parse_args()
     if args.data is None:
         options.error("this benchmark needs --data")
+    if not args.peers and not (args.data / "peers.json").exists():
+        options.error(f"{args.data} holds no peers.json: pass --peers to measure the peers")
     warnings.simplefilter("ignore")
     recorded = {} if args.peers else json.loads((args.data / "peers.json").read_text())
     lines, kinds = {}, {}
