@@ -49,10 +49,11 @@ def main() -> None:
     args = options.parse_args()
     if args.data is None:
         options.error("this benchmark needs --data")
-    if not args.peers and not (args.data / "peers.json").exists():
+    peers_file = args.data / "peers.json"
+    if not args.peers and not peers_file.exists():
         options.error(f"{args.data} holds no peers.json: pass --peers to measure the peers")
     warnings.simplefilter("ignore")
-    recorded = {} if args.peers else json.loads((args.data / "peers.json").read_text())
+    recorded = {} if args.peers else json.loads(peers_file.read_text())
     lines, kinds = {}, {}
     for name in args.sets or labelled_names(args.data):
         x, y = labelled(name, args.data)
