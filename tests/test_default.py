@@ -53,8 +53,9 @@ def test_a_tiny_cluster_is_found_beyond_the_sample(fit, monkeypatch):
     assert ari(y, model.labels_) == 1
 
 
-def test_touching_clusters_are_not_chained(fit):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [0, 5, 9])
+def test_touching_clusters_are_neither_chained_nor_left_in_tiles(seed, fit):
+    rng = np.random.default_rng(seed)
     y = np.arange(3000) % 20
     x = np.stack(np.divmod(y, 5), 1) * 4.5 + rng.normal(size=(3000, 2))
     model = fit(x)

@@ -49,13 +49,13 @@ def shrink(context: Context, state: Map) -> Found:
     least = context.settings.least
     most = math.inf if context.settings.merge else context.settings.most
     best = _measure(context, settle(context, state, HURRIED + 1))
+    at_once = len(state)
     while len(state := best.state) > least:
+        at_once = min(at_once, len(state) - least)
         forced = len(state) > most
         paired, reassignment, changes = _score_deletions(context, best)
         order = np.argsort(changes, kind="stable")
-        doomed = deletion.independent(
-            order[changes[order] < 0], reassignment.flow, len(state) - least
-        )
+        doomed = deletion.independent(order[changes[order] < 0], reassignment.flow, at_once)
         slowing = doomed.sum() <= max(1, FEW * len(state)) and not forced
         if slowing and (found := _judged(context, best)).misfit:
             return found  # Mere tiles, whose number matters little.
@@ -63,7 +63,7 @@ def shrink(context: Context, state: Map) -> Found:
             # The scores are only bounds, so the most promising nodes are tried regardless.
             # A node whose links are all cut is too far from the others to be redundant.
             order = order[state.links[order].any(1) | forced]
-            n_tried = min(len(state) - least, max(1, int(FEW * len(state))))
+            n_tried = min(at_once, max(1, int(FEW * len(state))))
             doomed = deletion.independent(order, reassignment.flow, n_tried)
         if not doomed.any():
             break
@@ -77,9 +77,12 @@ def shrink(context: Context, state: Map) -> Found:
         )
         if not slowing and trial.mdl >= state.mdl:
             trial = settle(context, trial, CAREFUL, limit)  # Haste must not pass for failure.
-        if trial.mdl >= state.mdl and not forced:
+        if trial.mdl < state.mdl or forced:
+            best = _measure(context, trial)
+        elif doomed.sum() > 1:
+            at_once = 1  # One node that is needed may have spoilt the deletion of all the others.
+        else:
             break
-        best = _measure(context, trial)
     return _judged(context, best)
 
 
