@@ -57,10 +57,7 @@ def score_of_first(x: Tensor, y: np.ndarray, kind: str) -> list[float]:
 
 
 def main() -> None:
-    options = parser(__doc__)
-    args = options.parse_args()
-    if args.data is None:
-        options.error("this benchmark needs --data")
+    args = parser(__doc__, needs_data=True).parse_args()
     warnings.simplefilter("ignore")
     scores = []
     for name in labelled_names(args.data):

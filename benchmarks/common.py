@@ -26,10 +26,11 @@ STAND_INS = {
 }
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, needs_data: bool = False) -> argparse.ArgumentParser:
     """Start a command line with the options that every benchmark takes."""
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--data", type=Path, help="folder of .npz sets; generated if absent")
+    about = "folder of .npz sets" if needs_data else "folder of .npz sets; generated if absent"
+    options.add_argument("--data", type=Path, required=needs_data, help=about)
     options.add_argument("--device", default="cpu")
     return options
 

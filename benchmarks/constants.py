@@ -56,11 +56,9 @@ def left_out_in_turn(scores: np.ndarray) -> float:
 
 
 def main() -> None:
-    options = parser(__doc__)
+    options = parser(__doc__, needs_data=True)
     options.add_argument("--most-rows", type=int, default=5000, help="skip larger sets")
     args = options.parse_args()
-    if args.data is None:
-        options.error("this benchmark needs --data")
     names = labelled_names(args.data)
     names = [name for name in names if len(labelled(name, args.data)[1]) <= args.most_rows]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:

@@ -42,13 +42,11 @@ def score(x: np.ndarray, y: np.ndarray, kind: str, seed: int, device: str) -> li
 
 
 def main() -> None:
-    options = parser(__doc__)
+    options = parser(__doc__, needs_data=True)
     options.add_argument("--sets", nargs="+")
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--peers", action="store_true", help="measure them, not read peers.json")
     args = options.parse_args()
-    if args.data is None:
-        options.error("this benchmark needs --data")
     peers_file = args.data / "peers.json"
     if not args.peers and not peers_file.exists():
         options.error(f"{args.data} holds no peers.json: pass --peers to measure the peers")
