@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from smlsom_torch.auto import constants, history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
+from smlsom_torch.auto.metric import learn_metric
 from smlsom_torch.auto.shrink import Forest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.auto.sweep import sweep
@@ -158,8 +159,22 @@ def test_the_intrinsic_dimension_of_a_cube_in_more_columns(d):
     assert link(torch.as_tensor(x), Ranks()).dimension == pytest.approx(d, rel=0.15)
 
 
+def test_the_metric_whitens_the_differences_of_all_rows_from_their_closest(device):
+    x = topics([500] * 5, d=24)[0].astype("f4")
+    centred = x - x.mean(0)
+    close = cdist(centred, centred, "cosine").argsort(1)[:, 1 : 1 + constants.CLOSE]
+    differences = (x[:, None] - x[close]).reshape(-1, 24)
+    differences /= np.linalg.norm(differences, axis=1, keepdims=True)
+    covariance = 24 * differences.T @ differences / len(differences)
+    ridged = (covariance + constants.RIDGE * np.eye(24)) / (1 + constants.RIDGE)
+
+    z = torch.as_tensor(x).to(device)
+    whitener = host(learn_metric(z, z[:0], Ranks()))
+    np.testing.assert_allclose(whitener @ ridged @ whitener.T, np.eye(24), atol=2e-3)
+
+
 def test_rounding_the_rows_leaves_the_same_leaves_in_front(fit, monkeypatch):
-    """They are the probes that learn the metric, so other ones would change every link."""
+    """They are the probes that measure the levels, so other ones could choose another."""
     x, leaves_of, fronts = torch.as_tensor(topics([500] * 6)[0]), search.leaves_of, []
 
     def noting(prepared, known):

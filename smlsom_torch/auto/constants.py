@@ -2,7 +2,7 @@
 
 #: The rows that a search sees at first. Up to twice as many are taken whole.
 SAMPLE_ROWS = 2**14
-#: The rows on which an average is estimated. More only cost time.
+#: The rows on which an average, such as a level's silhouette, is estimated.
 PROBES = 1024
 #: The principal components that ``reduce="auto"`` keeps. A mixture gets half as many.
 DIMENSIONS = 128
@@ -13,11 +13,9 @@ NEIGHBOURS = 24
 #: The nearest of them, which are taken to be of the row's own kind.
 CLOSE = 5
 #: Added to the variances between close rows, in means of them, so that no faint one dominates.
-RIDGE = 0.3
-#: How fast a link fades with its squared length, in units of its ends' spacing.
+RIDGE = 0.25
+#: How fast a link fades with its squared length, in units of the rows' spacing.
 FADING = 2.0
-#: How far that spacing is the one of all rows, and not of its ends.
-DENSITY = 0.6
 #: The sweeps that follow a cut.
 SWEEPS = 4
 #: A map has this many nodes for each √n rows, or one a cluster if that is more.
@@ -27,12 +25,10 @@ NODES_A_ROOT = 6
 CHANCE = 2.0
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
-#: The nats of merit that topics lose from one cluster to one for each row.
-BREVITY = 0.25
-#: The same for a finer level, if nobody has asked for it by name.
-UNASKED = 0.55
+#: The price of longer labels: the nats of merit lost from one cluster to one for each row.
+BREVITY = 0.55
 #: The power by which the odds against intrusion count for identities.
-PURITY = 0.15
+PURITY = 0.125
 #: A level whose merit is lower by this share is e times less likely to be the one that is meant.
 DOUBT = 0.2
 #: The silhouette above which small groups are taken for near copies.

@@ -57,7 +57,7 @@ def choose(
 
     # Any topic has parts. They are meant if they stand out enough to pay for their labels.
     gain = finer.contrast[best] * (merit[best] / merit[0]).log()
-    cost = constants.UNASKED * (finer.brevity[0] / finer.brevity[best]).log()
+    cost = constants.BREVITY * (finer.brevity[0] / finer.brevity[best]).log()
     parts, are_meant = identities, gain > cost
 
     # A row alone adds nothing to the silhouette, so merit would rather pair it with any stranger.
@@ -80,7 +80,7 @@ def worth_a_look(levels: Levels, given: Iterable[int], most: int) -> tuple[int, 
     """Add to the ``given`` levels those up to ``most`` that come closest to whichever is meant."""
     # Modularity is at most 1 − collision, so by itself it would never offer a giant topic whole.
     ceiling = (1 - levels.collision).clamp(min=_FAINT)
-    merit = (merits(levels, "topics") / ceiling * levels.brevity**constants.UNASKED)[:most]
+    merit = (merits(levels, "topics") / ceiling)[:most]
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
     counts = best_of_each_step(merit)
     belief = _belief(merit[counts - 1], constants.DOUBT).cpu()

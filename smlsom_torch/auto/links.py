@@ -85,15 +85,15 @@ class Graph(NamedTuple):
 def link(points: Tensor, ranks: Ranks) -> Graph:
     """Link each of at least two points to its nearest.
 
-    The link to the r-th has the weight exp(−FADING · (length² / spacing − 1)) / (r + 2). Its
-    spacing is the geometric mean of its ends' own, moved toward that of all points, so that links
-    are weaker where points are sparse.
+    The link to the r-th has the weight exp(−FADING · (length² / spacing − 1)) / (r + 2). The
+    spacing is that of all points, so that links are weaker where points are sparse. It stays within
+    a factor of two of the ends' own, or a sparse cluster would have no links to speak of.
     """
     found, squared = nearest(points, min(constants.NEIGHBOURS, len(points) - 1), ranks=ranks)
     squared = squared + 1e-7 * squared.mean() + 1e-30  # Shorter lengths are rounding error.
     own = squared[:, : 2 * constants.CLOSE].mean(1).sqrt()
-    spacing = own[:, None] * own[found]
-    spacing *= (own.square().mean() / spacing).clamp_(1 / 3, 3) ** constants.DENSITY
+    at_ends = own[:, None] * own[found]
+    spacing = own.square().mean().clamp(at_ends / 2, at_ends * 2)
     rank = torch.arange(1, found.shape[1] + 1, device=points.device)
     fading = (constants.FADING * (squared / spacing - 1)).clamp_(min=-1)
     # The nearest links fade least, or each outlier would be a branch at the top of the tree.

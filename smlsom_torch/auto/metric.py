@@ -34,21 +34,21 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     """Return the (d, d) lower triangular whitener of the differences between close rows.
 
     That is the covariance which the finest nodes share: variation, such as lighting, that every
-    class has.
+    class has. Every row counts. With a sample of them, rounding the input would change the sample,
+    and with it every link.
 
     Args:
-        z: (N, d) rows, in no particular order.
+        z: (N, d) rows.
         alike: (A, d) differences between rows that are known to be of one class.
     """
     n, d = z.shape
     if d <= constants.FLAT_DIMENSIONS or n <= constants.CLOSE:
         return torch.eye(d, dtype=z.dtype, device=z.device)
-    close = nearest(_directions(z), constants.CLOSE, constants.PROBES, ranks).found
-    # Only their directions count, or a few far rows would hide the directions in which they lie.
-    differences = normalize((z[: len(close), None] - z[close]).flatten(0, 1))
-    alike = normalize(alike)
+    close = nearest(_directions(z), constants.CLOSE, ranks=ranks).found
     # Known pairs count in full once they are as many as the columns.
-    scatter = differences.T @ differences / len(differences) + alike.T @ alike / max(len(alike), d)
+    scatter = _scatter(alike) / max(len(alike), d)
+    for neighbour in close.T:
+        scatter += _scatter(z - z[neighbour]) / close.numel()
     covariance = scatter.cpu().double()
     covariance *= d / covariance.trace()
     # With hardly more rows than columns, whitening would make all rows equally far apart.
@@ -56,6 +56,13 @@ def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:
     factor = torch.linalg.cholesky((covariance + ridge * torch.eye(d)) / (1 + ridge))
     whitener = torch.linalg.solve_triangular(factor, torch.eye(d).double(), upper=False)
     return ranks.agree(whitener.to(z.dtype).to(z.device))
+
+
+def _scatter(differences: Tensor) -> Tensor:
+    """Sum the outer products of (A, d) differences, each at unit length."""
+    # At full length, a few far rows would hide the directions in which they lie.
+    directions = normalize(differences)
+    return directions.T @ directions
 
 
 def _has_hubs(z: Tensor) -> bool:
