@@ -48,6 +48,12 @@ def bursts():
     return photos[shot] + 0.1 * rng.normal(size=(len(shot), 96)), y[shot]
 
 
+def families():
+    """People who look alike in families, which are the classes."""
+    (x, y), rng = tight_groups([6] * 120, d=96), np.random.default_rng(1)
+    return x + 0.8 * rng.normal(size=(6, 96))[y % 6], y % 6
+
+
 def a_meeting():
     """Two people lead it, and three say a few words."""
     y, rng = np.repeat(np.arange(5), [600, 400, 8, 6, 4]), np.random.default_rng(0)
@@ -77,6 +83,7 @@ TASKS = {
     "a short call": (lambda: tight_groups([2, 2, 7], d=96), {}, default, 0.99),
     "a meeting": (a_meeting, {"granularity": "identities"}, default, 1),
     "nested": (lambda: nested()[::2], {}, best_level, 0.99),
+    "families": (families, {"granularity": "identities"}, best_level, 0.99),
     "bursts": (bursts, {}, default, 0.99),
     "touching": (touching, {}, default, 0.85),
 }
@@ -95,6 +102,7 @@ def quality(task):
 #: The floors that the method does not reach, or reaches only by luck, and why.
 MISSED = {
     "a giant topic": "the best level on offer scores about 0.8",
+    "levels of digits": "the best level on offer scores 0.84 on average over draws of the rows",
 }
 
 
@@ -133,7 +141,7 @@ SABOTAGES = {
     "sweeps": (constants, "SWEEPS", 0, "vague topics"),
     "charges": (levels, "merits", lambda measured, *_: measured.silhouette, "vague topics"),
     "bottleneck": (measures, "_bottleneck", torch.zeros_like, "spirals"),
-    "offering": (levels, "worth_a_look", lambda _, given, __: given[:1], "levels of digits"),
+    "offering": (levels, "worth_a_look", lambda _, given, __: given[:1], "families"),
     "gap": (constants, "GAP", np.inf, "a short call"),
     "bursts": (constants, "COPIES", 1, "bursts"),
     "mixture": (clouds, "try_mixture", lambda *_: clouds.Trial(), "touching"),

@@ -26,9 +26,9 @@ CHANCE = 2.0
 #: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
 THIN, SHARPEST = 3.0, 3.0
 #: The price of longer labels: the nats of merit lost from one cluster to one for each row.
-BREVITY = 0.55
+BREVITY = 0.5
 #: The power by which the odds against intrusion count for identities.
-PURITY = 0.125
+PURITY = 0.15
 #: A level whose merit is lower by this share is e times less likely to be the one that is meant.
 DOUBT = 0.2
 #: The silhouette above which small groups are taken for near copies.
