@@ -75,10 +75,11 @@ def try_mixture(
         return Trial(misfits=mixed.misfits)
     if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
         mixed = mix(run, settings, prepared, owner, size)
-    if mixed.draft.n_clusters < settings.least:
+    if len(mixed.draft) < settings.least:
         return Trial()
     named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
-    return Trial((replace(mixed.draft, named=named), prepared))
+    draft = replace(mixed.draft, named=named, n_clusters=max(found, settings.least))
+    return Trial((draft, prepared))
 
 
 def are_pieces_of_one(leaves: Leaves, clusters: Clusters, trial: Trial) -> bool:
