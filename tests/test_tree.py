@@ -14,7 +14,7 @@ from smlsom_torch.auto import constants, history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.metric import learn_metric
-from smlsom_torch.auto.shrink import Forest, tree_of
+from smlsom_torch.auto.shrink import Forest, LinkedForest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.auto.sweep import sweep
 from smlsom_torch.core.groups import Moments
@@ -40,7 +40,7 @@ def test_with_all_links_and_no_price_on_them_it_is_average_linkage(device):
 
 
 def test_each_join_costs_what_its_rows_and_links_say(graph):
-    forest = Forest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
+    forest = LinkedForest(Moments.of_rows(graph.points), graph.volumes(), graph.dimension)
     forest.shrink(graph.links())
     joins, x = forest.finish(), host(graph.points)
     weights = np.zeros((len(x), len(x)))
@@ -49,11 +49,14 @@ def test_each_join_costs_what_its_rows_and_links_say(graph):
     volumes, distances = np.sqrt(weights.sum(1)), cdist(x, x, "sqeuclidean")
     members, costs = [[row] for row in range(len(x))], np.full((len(x), 3), -np.inf)
     for (a, b), found in zip(host(joins.ends).T, host(joins.costs).T, strict=True):
-        across, fewer = np.ix_(members[a], members[b]), min(len(members[a]), len(members[b]))
+        small, large = sorted([members[a], members[b]], key=len)
+        across, m, n = np.ix_(small, large), len(small), len(large)
         volume = volumes[members[a]].sum() * volumes[members[b]].sum()
         surprise = 2 / graph.dimension * np.log(volume / weights[across].sum())
         distance = distances[across].mean()
-        price, height = np.log(distance) + surprise * np.array([1, 1 - fewer**-0.5])
+        excess = (x[large].var(0) - x[small].var(0)).sum()
+        price = np.log(distance - excess * (n - m) / (n + m) * (m - 1) / m) + surprise
+        height = np.log(distance) / m**0.5 + price * (1 - 1 / m**0.5)
         costs[a] = np.max([costs[a], costs[b], [price, height, distance]], 0)
         members[a] += members[b]
         np.testing.assert_allclose(found, costs[a], atol=1e-4)
@@ -127,14 +130,17 @@ def test_sweeps_equal_their_price_worked_out_row_by_row(n_sweeps, graph, monkeyp
     monkeypatch.setattr(constants, "SWEEPS", n_sweeps)
     x, found, weights, d = *map(host, graph[:3]), graph.dimension
     label = np.random.default_rng(0).integers(5, size=len(x))  # Leaves many rows in doubt.
-    distances, belief = cdist(x, x, "sqeuclidean"), np.eye(5)[label]
+    means, belief = (
+        np.stack([x[label == cluster].mean(0) for cluster in range(5)]),
+        np.eye(5)[label],
+    )
+    distances = cdist(x, means, "sqeuclidean") + np.square(x - means[label]).sum(1).mean()
     for _ in range(n_sweeps):
         price = np.zeros_like(belief)
         for row, cluster in np.ndindex(price.shape):
             heard = np.average(belief[found[row], cluster], weights=weights[row])
             heard += belief[row, cluster] / constants.NEIGHBOURS + 1e-300
-            distance = distances[row, label == cluster].mean()
-            price[row, cluster] = np.log(distance) - 2 / d * np.log(heard)
+            price[row, cluster] = np.log(distances[row, cluster]) - 2 / d * np.log(heard)
         belief = softmax(-d * price, 1)
     start = torch.as_tensor(label).to(graph.found.device)
     ours = host(sweep(graph, start, torch.arange(5, device=start.device)))

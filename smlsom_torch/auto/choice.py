@@ -94,10 +94,9 @@ def steered(
     merit[level - 1] = merit.max() + 1e-3  # It stands unless the known rows say otherwise.
     level = steering.agreeing_level(tree, merit, steering.trusted(graph, tree.cut(level), classes))
     classes = steering.trusted(graph, tree.cut(level), classes)
-    if choice.deciding is choice.measured:  # A tree above bursts has no one price to grow up to.
-        ceiling = float(choice.joins.price.sort().values[max(0, n - level - 1)])
-        tree, joins = steering.steered_tree(graph, classes, ceiling)
-        level = 1 + int((joins.price > ceiling).sum())
+    if choice.deciding is choice.measured:  # A tree above bursts has no one height to grow up to.
+        ceiling = float(choice.joins.height[max(0, n - level - 1)])
+        tree, level = steering.steered_tree(graph, classes, ceiling)
     level = min(max(level, settings.least), settings.most, n)
     return choice._replace(tree=tree, n_clusters=level, above=None), classes
 

@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto.links import Graph, Links
-from smlsom_torch.auto.shrink import Forest, Joins
+from smlsom_torch.auto.shrink import Joins, LinkedForest
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 
 
-class _WardForest(Forest):
+class _WardForest(LinkedForest):
     """Charges a join for the volume that it moves, as Ward's method does."""
 
-    def price(self, links: Links, distance: Tensor) -> Tensor:
+    def price(self, links: Links, apart: Tensor) -> Tensor:
         volumes = self.volume[links.ends]
         moved = volumes.prod(0) / volumes.sum(0)
         # Were it to fade with the dimension, as the links do, far small groups would outlast it.
-        return super().price(links, distance) + (1 / 2 + 2 / self.dimension) * moved.log()
+        return super().price(links, apart) + (1 / 2 + 2 / self.dimension) * moved.log()
 
 
 def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.links import Graph, Links
-from smlsom_torch.auto.shrink import Forest, Joins
+from smlsom_torch.auto.shrink import LinkedForest, height_of
 from smlsom_torch.core.groups import looked_up, renumbered
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 
-#: Added to the price of joining different known classes, which puts those joins last.
-_FORBIDDEN = 1e3
+#: Added to the price of a join that must wait for all others.
+_LATER = 1e3
 
 
 def agreeing_level(tree: Dendrogram, merit: Tensor, classes: Tensor) -> int:
@@ -62,29 +62,36 @@ def _group_max(values: Tensor, group: Tensor) -> Tensor:
     return values.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, values, "amax")[group]
 
 
-class _SteeredForest(Forest):
-    """Joins nodes of one known class by the price ``ceiling``, and those of two classes last."""
+class _SteeredForest(LinkedForest):
+    """Joins up to a height and within known classes first, and across known classes last."""
 
     def __init__(self, graph: Graph, classes: Tensor, ceiling: float) -> None:
         super().__init__(graph.leaves(), graph.volumes(), graph.dimension)
         self.classes, self.ceiling = classes.clone(), ceiling
 
-    def price(self, links: Links, distance: Tensor) -> Tensor:
-        price, (one, other) = super().price(links, distance), looked_up(self.classes, links.ends)
-        ruled = torch.where(one == other, price.clamp(max=self.ceiling), price + _FORBIDDEN)
-        return torch.where((one >= 0) & (other >= 0), ruled, price)
+    def price(self, links: Links, apart: Tensor) -> Tensor:
+        price, (one, other) = super().price(links, apart), looked_up(self.classes, links.ends)
+        distance, counts = self.distance(links, apart), looked_up(self.nodes.count, links.ends)
+        height = height_of(price, distance, counts)
+        free = price.where(height <= self.ceiling, height + _LATER)
+        ruled = price.where(one == other, height + 2 * _LATER)
+        return ruled.where((one >= 0) & (other >= 0), free)
 
-    def join(self, ends: Tensor, price: Tensor, distance: Tensor) -> None:
-        super().join(ends, price, distance)
+    def join(self, ends: Tensor, price: Tensor, apart: Tensor) -> None:
+        super().join(ends, price, apart)
         self.classes[ends[0]] = self.classes[ends].amax(0)
 
 
-def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrogram, Joins]:
-    """Grow a tree that keeps the (N,) known classes, each of which a chain of links holds."""
+def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrogram, int]:
+    """Grow a tree that keeps the (N,) known classes, each of which a chain of links holds.
+
+    Returns:
+        The tree, and its level at the height ``ceiling``.
+    """
     order = classes.argsort(stable=True)
     chained = ((classes[order].diff() == 0) & (classes[order[1:]] >= 0)).nonzero()[:, 0]
     chain = Links.between(order[chained], order[chained + 1])
     forest = _SteeredForest(graph, classes, ceiling)
     forest.shrink(graph.links().followed_by(chain))
     joins = forest.finish()
-    return joins.sorted_by(joins.price)
+    return joins.sorted_by(joins.price)[0], 1 + int((joins.price > _LATER / 2).sum())

@@ -3,9 +3,10 @@
 Each row holds a belief in each cluster, which starts as the tree's label. In a sweep it hears the
 beliefs of the rows that it links to. If their mean is w for a cluster, its price is
 
-    log(mean squared distance to the cluster's rows) + (2 / d) · log(1 / w)
+    log(squared distance to the cluster's mean + spread) + (2 / d) · log(1 / w)
 
-and the row's new belief is in proportion to exp(−d · price). All rows change at once.
+and the row's new belief is in proportion to exp(−d · price). All rows change at once. The clusters
+share one spread, as the map's nodes do, or a tight one would take the border of a wide one.
 """
 
 from __future__ import annotations
@@ -61,11 +62,11 @@ def sweep(
 def _swept(graph: Graph, label: Tensor, clusters: Moments, is_fixed: Tensor | None) -> Tensor:
     """Return new (N,) labels. Only the largest clusters take part, which bounds the tables."""
     largest = clusters.count.argsort(descending=True, stable=True)[: 2 * math.isqrt(len(label))]
-    _, mean, spread = clusters.at(largest)
+    count, mean, spread = clusters.at(largest)
     is_member = label[:, None] == largest
     is_free = is_member.any(1) if is_fixed is None else is_member.any(1) & ~is_fixed
 
-    distance = torch.cdist(graph.points, mean).square_().add_(spread + 1e-30)
+    distance = torch.cdist(graph.points, mean).square_().add_(spread @ count / count.sum() + 1e-30)
     fit = distance.log_().mul_(-graph.dimension / 2).softmax(1).clamp_(min=_FAINT)
     fit *= is_member | is_free[:, None]
     belief, weights = is_member.to(fit.dtype), normalize(graph.weights, p=1).flatten()
