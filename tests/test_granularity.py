@@ -111,9 +111,9 @@ def a_face(seed):
     return radius * around + spread * rng.normal(size=around.shape), y
 
 
-def test_a_ring_beside_compact_clusters_is_seldom_cut_into_arcs(fit):
-    """Rows that are drawn at random leave some rings with real gaps."""
-    assert sum(ari(y, fit(x).labels_) > 0.99 for x, y in map(a_face, range(6))) >= 5
+def test_a_ring_beside_compact_clusters_is_not_cut_into_arcs(fit):
+    """Rows that are drawn at random leave some rings with sharp gaps."""
+    assert sum(ari(y, fit(x).labels_) > 0.99 for x, y in map(a_face, range(12))) == 12
 
 
 @pytest.mark.parametrize(

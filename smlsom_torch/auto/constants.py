@@ -23,8 +23,10 @@ NODES_A_ROOT = 6
 
 #: How much nearer than the next ones a group's rows are by chance, as a log ratio times √d.
 CHANCE = 2.0
-#: Below this intrinsic dimension bottlenecks outweigh silhouettes, by at most so many nats.
-THIN, SHARPEST = 3.0, 3.5
+#: Below this intrinsic dimension bottlenecks outweigh silhouettes.
+THIN = 3.0
+#: The nats by which a bottleneck counts as a clean cut, in two dimensions or more.
+SHARPEST = 3.0
 #: The price of longer labels: the nats of merit lost from one cluster to one for each row.
 BREVITY = 0.5
 #: The power by which the odds against intrusion count for identities.

@@ -72,7 +72,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     tightness = silhouettes(graph.points, tree, joins)
     silhouette = tightness - _by_chance(graph.dimension) * n_groups / n
-    sharpness = _bottleneck(severed) * _thinness(graph)
+    sharpness = _sharpness(graph, severed)
     return Levels(
         tightness=tightness,
         silhouette=silhouette,
@@ -126,15 +126,18 @@ def _bottleneck(severed: Tensor) -> Tensor:
     further = (2 * made + 1).clamp(max=n - 1)
     before = cut / made.clamp(min=1)
     after = (cut[further] - cut) / (further - made).clamp(min=1)
-    return ((after / (before + 1e-30)).log() - 1).clamp(0, constants.SHARPEST)
+    return ((after / (before + 1e-30)).log() - 1).clamp(min=0)
 
 
-def _thinness(graph: Graph) -> float:
+def _sharpness(graph: Graph, severed: Tensor) -> Tensor:
     """Weigh bottlenecks: the thinner the clusters, the less their silhouette says."""
     n, k = graph.found.shape
     if k == n - 1:  # Every row is linked to all others, so there is no bottleneck.
-        return 0.0
-    return (constants.THIN / max(graph.dimension, 2)) ** 4
+        return torch.zeros_like(severed)
+    # Along a curve, chance alone leaves sharp gaps, which a real one must be able to outdo.
+    sharpest = constants.SHARPEST * max(1, 2 / graph.dimension)
+    weight = (constants.THIN / max(graph.dimension, 2)) ** 4
+    return weight * _bottleneck(severed).clamp(max=sharpest)
 
 
 def are_small(n_clusters: int, n_rows: int) -> bool:
