@@ -43,7 +43,7 @@ def touching():
 def bursts():
     """People, each of whose photos was shot several times."""
     (x, y), rng = tight_groups([12] * 25, d=96), np.random.default_rng(1)
-    shot = np.arange(len(x)).repeat(rng.integers(2, 14, len(x)))
+    shot = np.arange(len(x)).repeat(rng.integers(2, 30, len(x)))
     photos = x + 0.7 * rng.normal(size=x.shape)
     return photos[shot] + 0.1 * rng.normal(size=(len(shot), 96)), y[shot]
 
