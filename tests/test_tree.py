@@ -130,10 +130,8 @@ def test_sweeps_equal_their_price_worked_out_row_by_row(n_sweeps, graph, monkeyp
     monkeypatch.setattr(constants, "SWEEPS", n_sweeps)
     x, found, weights, d = *map(host, graph[:3]), graph.dimension
     label = np.random.default_rng(0).integers(5, size=len(x))  # Leaves many rows in doubt.
-    means, belief = (
-        np.stack([x[label == cluster].mean(0) for cluster in range(5)]),
-        np.eye(5)[label],
-    )
+    means = np.stack([x[label == cluster].mean(0) for cluster in range(5)])
+    belief = np.eye(5)[label]
     distances = cdist(x, means, "sqeuclidean") + np.square(x - means[label]).sum(1).mean()
     for _ in range(n_sweeps):
         price = np.zeros_like(belief)
