@@ -2,12 +2,14 @@
 
 Each set is thinned to 3,000 rows. Those are clustered as they are, after a projection to few
 columns, as the output of a small head that a contrastive loss has trained on them, and beside many
-near copies of a few of them, which are not scored.
+near copies of a few of them, which are not scored. Sets with a large class are also drawn so that
+it holds most of the rows.
 """
 
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 
 import numpy as np
 import torch
@@ -19,6 +21,8 @@ from benchmarks.sets import kind_of, labelled, labelled_names
 from examples.cluster_loss import drop_columns, train
 
 N_ROWS, N_COLUMNS = 3000, 24
+#: The rows of a giant class, and of each of the nine next largest beside it.
+N_GIANT, N_BESIDE = 500, 20
 
 
 def thinned(x: np.ndarray, y: np.ndarray, kind: str) -> tuple[Tensor, np.ndarray]:
@@ -44,6 +48,13 @@ def with_near_copies(x: Tensor) -> Tensor:
     return torch.cat([x, repeated + 0.2 * blends @ x / len(x) ** 0.5])
 
 
+def with_a_giant(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rng, classes = np.random.default_rng(0), np.argsort(-np.bincount(y), kind="stable")[:10]
+    giant, *others = (rng.permutation(np.flatnonzero(y == each)) for each in classes)
+    chosen = np.concatenate([giant[:N_GIANT], *(rows[:N_BESIDE] for rows in others)])
+    return x[chosen], y[chosen]
+
+
 CHANGES = {
     "thinned": torch.clone,
     "and projected": projected,
@@ -59,14 +70,18 @@ def score_of_first(x: Tensor, y: np.ndarray, kind: str) -> list[float]:
 def main() -> None:
     args = parser(__doc__, needs_data=True).parse_args()
     warnings.simplefilter("ignore")
-    scores = []
+    scores = defaultdict(list)
     for name in labelled_names(args.data):
-        kind = kind_of(name)
-        x, y = thinned(*labelled(name, args.data), kind)
-        if x.shape[1] > N_COLUMNS:
-            scores.append([score_of_first(change(x), y, kind) for change in CHANGES.values()])
-    lines = ([name, *means] for name, means in zip(CHANGES, np.mean(scores, 0), strict=True))
-    table([f"{len(scores)} sets", "Default", "Named", "Best level"], lines)
+        (rows, classes), kind = labelled(name, args.data), kind_of(name)
+        if rows.shape[1] <= N_COLUMNS:
+            continue
+        x, y = thinned(rows, classes, kind)
+        for title, change in CHANGES.items():
+            scores[title].append(score_of_first(change(x), y, kind))
+        if kind == "topics" and np.bincount(classes).max() >= N_GIANT:
+            scores["with one giant class"].append(score(*with_a_giant(rows, classes), kind))
+    lines = ([title, len(found), *np.mean(found, 0)] for title, found in scores.items())
+    table(["Rows", "Sets", "Default", "Named", "Best level"], lines)
 
 
 if __name__ == "__main__":
