@@ -72,6 +72,14 @@ def tight_groups(sizes, d=48, seed=0):
     return x.astype(np.float32), y
 
 
+def bursts(longest=29):
+    """People, each of whose photos was shot several times."""
+    (x, y), rng = tight_groups([12] * 25, d=96), np.random.default_rng(1)
+    shot = np.arange(len(x)).repeat(rng.integers(2, longest + 1, len(x)))
+    photos = x + 0.7 * rng.normal(size=x.shape)
+    return photos[shot] + 0.1 * rng.normal(size=(len(shot), 96)), y[shot]
+
+
 def nested(broad=3, narrow=3, each=50, d=32, seed=0):
     """Clusters inside clusters, both clear. Return the rows, and their broad and narrow classes."""
     rng = np.random.default_rng(seed)

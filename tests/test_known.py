@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
-from samples import ari, blobs, host, ids_of, nested, reopened, tight_groups, topics
+from samples import ari, blobs, bursts, host, ids_of, nested, reopened, tight_groups, topics
 from scipy.sparse import csr_matrix
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
@@ -164,11 +164,9 @@ def test_one_label_brings_a_cloud_that_lies_apart_into_its_class(fit):
 
 
 def test_a_label_for_one_person_does_no_harm_among_bursts(fit):
-    (x, y), rng = tight_groups([12] * 25, d=96), np.random.default_rng(1)
-    shot = np.arange(len(x)).repeat(rng.integers(2, 14, len(x)))
-    x = (x + 0.7 * rng.normal(size=x.shape))[shot] + 0.1 * rng.normal(size=(len(shot), 96))
+    x, y = bursts(longest=13)
     known = np.where(np.arange(len(x)) < 2, 0, -1)
-    assert ari(y[shot], fit(x, known=known).labels_) == 1
+    assert ari(y, fit(x, known=known).labels_) == 1
 
 
 def test_a_known_row_is_never_noise_nor_too_small_a_cluster(fit):

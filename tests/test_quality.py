@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from samples import ari, curved, nested, spirals, tight_groups, topics
+from samples import ari, bursts, curved, nested, spirals, tight_groups, topics
 from sklearn.datasets import load_digits
 
 from smlsom_torch import SMLSOMTorch
@@ -17,7 +17,6 @@ from smlsom_torch.auto import (
     links,
     measures,
     metric,
-    search,
     shrink,
 )
 from smlsom_torch.core.groups import Moments
@@ -38,14 +37,6 @@ def of_any_length():
 def touching():
     y = np.arange(1200) % 12
     return 4 * np.stack(np.divmod(y, 4), 1) + np.random.default_rng(0).normal(size=(1200, 2)), y
-
-
-def bursts():
-    """People, each of whose photos was shot several times."""
-    (x, y), rng = tight_groups([12] * 25, d=96), np.random.default_rng(1)
-    shot = np.arange(len(x)).repeat(rng.integers(2, 30, len(x)))
-    photos = x + 0.7 * rng.normal(size=x.shape)
-    return photos[shot] + 0.1 * rng.normal(size=(len(shot), 96)), y[shot]
 
 
 def families():
@@ -132,8 +123,8 @@ def by_distance_alone(graph):
 
 #: What is replaced, by what, and the task that must notice.
 SABOTAGES = {
-    "metric": (search, "learn_metric", lambda z, *_: torch.eye(z.shape[1]).to(z), "lighting"),
-    "directions": (search, "graph_of", links.link, "any length"),
+    "metric": (metric, "learn_metric", lambda z, *_: torch.eye(z.shape[1]).to(z), "lighting"),
+    "directions": (metric, "graph_of", links.link, "any length"),
     "lengths": (links.Graph, "leaves", lambda graph: Moments.of_rows(graph.points), "a meeting"),
     "neighbours": (links, "nearest", half_wrong, "topics"),
     "fading": (metric, "link", by_rank, "spirals"),

@@ -104,7 +104,8 @@ def test_measured_silhouettes_equal_scikit_learns(most, n_measured, graph):
     ours = host(silhouettes(graph.points, tree, joins, most))
     leaps = pad(joins.height.diff().flip(0), (1, 1))[:most]
     measured = set(best_of_each_step(leaps).tolist()) - {1, n}
-    assert len(ours) == most and len(measured) >= n_measured
+    assert len(ours) == most
+    assert len(measured) >= n_measured
     for k in measured:
         theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")
         assert ours[k - 1] == pytest.approx(theirs, abs=1e-4)

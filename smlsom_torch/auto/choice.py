@@ -8,10 +8,11 @@ from torch import Tensor
 
 from smlsom_torch.auto import counted, levels, steering
 from smlsom_torch.auto.bursts import Above, above_bursts, count_bursts
+from smlsom_torch.auto.joins import Joins
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.measures import Levels, are_distinct, are_small, measure
-from smlsom_torch.auto.shrink import Joins, tree_of
+from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.run.settings import GRANULARITIES, Settings
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from smlsom_torch.auto.links import Graph, Links
-from smlsom_torch.auto.shrink import Joins, LinkedForest
+from smlsom_torch.auto.joins import Joins
+from smlsom_torch.auto.links import Graph
+from smlsom_torch.auto.shrink import LinkedForest, Pairs
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
@@ -15,11 +16,11 @@ from smlsom_torch.model.dendrogram import Dendrogram
 class _WardForest(LinkedForest):
     """Charges a join for the volume that it moves, as Ward's method does."""
 
-    def price(self, links: Links, apart: Tensor) -> Tensor:
-        volumes = self.volume[links.ends]
+    def price(self, pairs: Pairs, weight: Tensor) -> Tensor:
+        volumes = self.volume[pairs.ends]
         moved = volumes.prod(0) / volumes.sum(0)
         # Were it to fade with the dimension, as the links do, far small groups would outlast it.
-        return super().price(links, apart) + (1 / 2 + 2 / self.dimension) * moved.log()
+        return super().price(pairs, weight) + (1 / 2 + 2 / self.dimension) * moved.log()
 
 
 def for_fewer(graph: Graph, tree: Dendrogram, level: int) -> Dendrogram:

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.joins import Joins
 from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.shrink import Joins
 from smlsom_torch.auto.silhouette import silhouettes
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph, link
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.model.projection import Projection
@@ -28,6 +29,12 @@ class Space(NamedTuple):
         identity = torch.eye(len(self.whitener), dtype=torch.float64)
         inverse = torch.linalg.solve_triangular(self.whitener.cpu().double(), identity, upper=False)
         return points @ inverse.to(points.dtype).to(points.device).T
+
+
+def linked(leaves: Leaves, projection: Projection, ranks: Ranks) -> tuple[Space, Graph]:
+    """Learn the metric of the leaves, and link them in it."""
+    whitener = learn_metric(leaves.z, leaves.alike(), ranks)
+    return Space(projection, whitener), graph_of(leaves.z @ whitener.T, ranks)
 
 
 def learn_metric(z: Tensor, alike: Tensor, ranks: Ranks) -> Tensor:

@@ -10,7 +10,7 @@ from smlsom_torch.auto import clouds, groups
 from smlsom_torch.auto.clusters import find_clusters
 from smlsom_torch.auto.history import record_levels
 from smlsom_torch.auto.leaves import leaves_of
-from smlsom_torch.auto.metric import Space, graph_of, learn_metric
+from smlsom_torch.auto.metric import linked
 from smlsom_torch.auto.nodes import map_of, with_own_covariances
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
@@ -30,8 +30,7 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     if len(leaves.z) == 1:
         return clouds.mixture_alone(run, sample)
 
-    space = Space(prepared.projection, learn_metric(leaves.z, leaves.alike(), ranks))
-    graph = graph_of(leaves.z @ space.whitener.T, ranks)
+    space, graph = linked(leaves, prepared.projection, ranks)
     clusters = ranks.from_first(lambda: find_clusters(graph, leaves, settings, is_whole), device)
     record_levels(run.progress, space, leaves.z, graph, clusters)
 

@@ -11,10 +11,6 @@ volume is the root of the weight of all its links, so that a hub's links count f
 That distance holds both nodes' spreads, so a wide class would pay for its own width at every join,
 and lose its border to a tight one. The spread of the smaller node, of m rows, therefore takes the
 place of the other's: as far as their sizes differ, and by 1 − 1 / m, as a lone row shows none.
-
-The links of a lone row are as strong for a stranger as for a twin, so they tell whom it should
-join, but not when. A join's height in the tree is therefore the log of the plain distance by
-1 / √m, and the price by the rest.
 """
 
 from __future__ import annotations
@@ -26,6 +22,7 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.joins import Joins
 from smlsom_torch.auto.links import Graph, Links
 from smlsom_torch.core.groups import Moments, cheapest, looked_up, squared_distances
 from smlsom_torch.data.ranks import Ranks
@@ -33,54 +30,29 @@ from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.neighbours.index import nearest
 
 
-def height_of(price: Tensor, distance: Tensor, counts: Tensor) -> Tensor:
-    """Return the heights of joins, from (J,) prices and distances, and (2, J) numbers of leaves."""
-    return torch.lerp(price, distance.log(), counts.amin(0).rsqrt())
-
-
-class Joins(NamedTuple):
-    """J joins, each of a second node into a first.
+class Pairs(NamedTuple):
+    """E pairs of nodes.
 
     Attributes:
-        ends, counts: (2, J) the nodes, and their numbers of leaves.
-        costs: (3, J) the price, the height, and the mean squared distance between the nodes' rows.
-            None is lower than that of a join which it builds on.
+        ends, counts, spreads: (2, E) the nodes, their weights, and their spreads.
+        apart, distance: (E,) the squared distance between their means, and the mean one between
+            their rows.
     """
 
     ends: Tensor
     counts: Tensor
-    costs: Tensor
+    spreads: Tensor
+    apart: Tensor
+    distance: Tensor
 
     @classmethod
-    def of(cls, ends: Tensor, counts: Tensor, price: Tensor, distance: Tensor) -> Joins:
-        """Complete joins that are listed in the order in which they were made."""
-        costs = torch.stack([price, height_of(price, distance, counts), distance])
-        itself = torch.arange(len(price), device=ends.device)
-        # A join hands its costs to the next of the same node. Each step doubles their reach.
-        node, order = ends.T.flatten().sort(stable=True)
-        again = (node.diff() == 0).nonzero()[:, 0]
-        heir = itself.scatter(0, order[again] // 2, order[again + 1] // 2)
-        for _ in range(len(heir).bit_length()):
-            costs, heir = costs.scatter_reduce(1, heir.expand(3, -1), costs, "amax"), heir[heir]
-        return cls(ends, counts, costs)
+    def of(cls, nodes: Moments, ends: Tensor) -> Pairs:
+        apart, spreads = squared_distances(nodes.mean, ends), looked_up(nodes.spread, ends)
+        own, other = spreads
+        return cls(ends, looked_up(nodes.count, ends), spreads, apart, apart + own + other)
 
-    def sorted_by(self, key: Tensor) -> tuple[Dendrogram, Joins]:
-        """Return the tree in which the joins come in the order of a (J,) key, and them in it."""
-        order = key.argsort(stable=True)
-        joins = Joins(*(part[:, order] for part in self))
-        return Dendrogram.of(joins.ends, joins.counts[0].long()), joins
-
-    @property
-    def price(self) -> Tensor:
-        return self.costs[0]
-
-    @property
-    def height(self) -> Tensor:
-        return self.costs[1]
-
-    @property
-    def distance(self) -> Tensor:
-        return self.costs[2]
+    def at(self, index: Tensor) -> Pairs:
+        return Pairs(*(part[..., index] for part in self))
 
 
 class Forest:
@@ -104,34 +76,28 @@ class Forest:
 
     def _round(self, links: Links, limit: float) -> Links:
         """Join all nodes that are each other's cheapest link. Return the links within the limit."""
-        apart = squared_distances(self.nodes.mean, links.ends)
-        price = self.price(links, apart)
-        if limit < math.inf:
-            payable = (price < limit).nonzero()[:, 0]
-            links, price, apart = links.at(payable), price[payable], apart[payable]
+        pairs = Pairs.of(self.nodes, links.ends)
+        price = self.price(pairs, links.weight)
         mutual = cheapest(price, len(self.parent), links.ends)
-        self.join(links.ends[:, mutual], price[mutual], apart[mutual])
+        if limit < math.inf:
+            mutual, links = mutual[price[mutual] < limit], links.at((price < limit).nonzero()[:, 0])
+        self.join(pairs.at(mutual), price[mutual])
         return links
 
-    def price(self, links: Links, apart: Tensor) -> Tensor:
-        """Price joining along each link, given the (E,) squared distances between the means."""
-        return self.distance(links, apart).log_()
+    def price(self, pairs: Pairs, weight: Tensor) -> Tensor:
+        """Price joining each pair, whose link has this (E,) weight."""
+        return pairs.distance.log()
 
-    def distance(self, links: Links, apart: Tensor) -> Tensor:
-        """Return the (E,) mean squared distances between the rows at the ends of each link."""
-        return apart + looked_up(self.nodes.spread, links.ends).sum(0)
-
-    def join(self, ends: Tensor, price: Tensor, apart: Tensor) -> None:
-        """Join (2, J) nodes, given the (J,) prices and squared distances between their means."""
-        (count, mean, spread), (first, second) = self.nodes, ends
-        counts = count[ends]
-        count[first] = total = counts.sum(0)
-        share = counts[1] / total
-        (own_mean, other_mean), (own, other) = mean[ends], spread[ends]
-        self._made.append((ends, counts, price, apart + own + other))
+    def join(self, pairs: Pairs, price: Tensor) -> None:
+        """Join pairs that share no node, and record their (J,) prices."""
+        self._made.append((pairs.ends, pairs.counts, price, pairs.distance))
+        (count, mean, spread), (first, second) = self.nodes, pairs.ends
+        count[first] = total = pairs.counts.sum(0)
+        share = pairs.counts[1] / total
+        (own_mean, other_mean), (own, other) = mean[pairs.ends], pairs.spreads
         mean[first] = own_mean.lerp_(other_mean, share[:, None])
         # With shares p and q, this is p · own + q · other + p q · apart.
-        spread[first] = own.addcmul_(share, apart).lerp_(other, share)
+        spread[first] = own.addcmul(share, pairs.apart).lerp_(other, share)
         self.parent[second] = first
 
     def nearest_links(self, nodes: Tensor, n_asking: int | None, ranks: Ranks) -> Links:
@@ -154,18 +120,17 @@ class LinkedForest(Forest):
         super().__init__(leaves)
         self.volume, self.dimension = volume.clone(), dimension
 
-    def price(self, links: Links, apart: Tensor) -> Tensor:
-        m, n = looked_up(self.nodes.count, links.ends)
-        own, other = looked_up(self.nodes.spread, links.ends)
+    def price(self, pairs: Pairs, weight: Tensor) -> Tensor:
+        (m, n), (own, other) = pairs.counts, pairs.spreads
         lean = (n - m) / (n + m)
         lean.addcdiv_(lean, m.minimum(n), value=-1)
-        distance = (apart + own + other).addcmul_(lean, own - other)
-        surprise = (looked_up(self.volume, links.ends).prod(0) / links.weight).log_()
+        distance = pairs.distance.addcmul(lean, own - other)
+        surprise = (looked_up(self.volume, pairs.ends).prod(0) / weight).log_()
         return distance.log_().add_(surprise, alpha=2 / self.dimension)
 
-    def join(self, ends: Tensor, price: Tensor, apart: Tensor) -> None:
-        super().join(ends, price, apart)
-        first, second = ends
+    def join(self, pairs: Pairs, price: Tensor) -> None:
+        super().join(pairs, price)
+        first, second = pairs.ends
         self.volume.index_add_(0, first, self.volume[second])
 
 

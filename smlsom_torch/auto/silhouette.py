@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.shrink import Joins
+from smlsom_torch.auto.joins import Joins
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.groups import cheapest
 from smlsom_torch.core.numerics import CHUNK, blocks, rows_within, widest_float

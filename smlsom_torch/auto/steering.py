@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.joins import height_of
 from smlsom_torch.auto.links import Graph, Links
-from smlsom_torch.auto.shrink import LinkedForest, height_of
+from smlsom_torch.auto.shrink import LinkedForest, Pairs
 from smlsom_torch.core.groups import looked_up, renumbered
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
 
-#: Added to the price of a join that must wait for all others.
+#: Added to the price of a join that must wait for all others. Prices are logs, and so far smaller.
 _LATER = 1e3
 
 
@@ -69,17 +70,16 @@ class _SteeredForest(LinkedForest):
         super().__init__(graph.leaves(), graph.volumes(), graph.dimension)
         self.classes, self.ceiling = classes.clone(), ceiling
 
-    def price(self, links: Links, apart: Tensor) -> Tensor:
-        price, (one, other) = super().price(links, apart), looked_up(self.classes, links.ends)
-        distance, counts = self.distance(links, apart), looked_up(self.nodes.count, links.ends)
-        height = height_of(price, distance, counts)
+    def price(self, pairs: Pairs, weight: Tensor) -> Tensor:
+        price, (one, other) = super().price(pairs, weight), looked_up(self.classes, pairs.ends)
+        height = height_of(price, pairs.distance, pairs.counts)
         free = price.where(height <= self.ceiling, height + _LATER)
         ruled = price.where(one == other, height + 2 * _LATER)
         return ruled.where((one >= 0) & (other >= 0), free)
 
-    def join(self, ends: Tensor, price: Tensor, apart: Tensor) -> None:
-        super().join(ends, price, apart)
-        self.classes[ends[0]] = self.classes[ends].amax(0)
+    def join(self, pairs: Pairs, price: Tensor) -> None:
+        super().join(pairs, price)
+        self.classes[pairs.ends[0]] = self.classes[pairs.ends].amax(0)
 
 
 def steered_tree(graph: Graph, classes: Tensor, ceiling: float) -> tuple[Dendrogram, int]:

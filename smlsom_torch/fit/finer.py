@@ -11,7 +11,7 @@ from torch import Tensor
 
 from smlsom_torch.auto.leaves import Leaves, leaves_of
 from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.metric import Space, graph_of, learn_metric
+from smlsom_torch.auto.metric import Space, linked
 from smlsom_torch.auto.nodes import draft_of, with_pins_for_strays
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
@@ -37,9 +37,7 @@ class RowTree(NamedTuple):
         keep_sparse = rows.source.sparse and projection.takes_sparse()
         projected = replace(rows, transform=projection, keep_sparse=keep_sparse)
         leaves = leaves_of(Prepared(projection, projected, rows), None)
-        centred = leaves.z - leaves.z.mean(0)
-        space = Space(projection, learn_metric(centred, centred[:0], rows.ranks))
-        graph = graph_of(centred @ space.whitener.T, rows.ranks)
+        space, graph = linked(leaves, projection, rows.ranks)
         return cls(space, leaves, graph, tree_of(graph)[0])
 
     def parts(self, old: Draft, node: Tensor, size: int) -> Tensor:
