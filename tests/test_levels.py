@@ -123,6 +123,32 @@ def test_a_recut_finer_than_the_map_is_a_whole_estimator(kind, fit):
         assert ari(finer.cut(model.n_clusters_), model.labels_) == 1
 
 
+@pytest.mark.parametrize("kind", ["clouds", "sheets", "groups"])
+def test_a_far_row_does_not_make_copies_of_the_others(kind, fit):
+    x = np.concatenate([KINDS[kind], KINDS[kind][:30] + np.float32(0.05), 3000 * KINDS[kind][:1]])
+    assert len(set(fit(x).cut(len(x)))) == len(x)
+
+
+def test_a_level_on_offer_goes_as_fine_as_the_distinct_rows_allow(fit):
+    model = fit(np.concatenate([KINDS["sheets"], KINDS["sheets"][:5]]))
+    model.model_.levels[-1] = model.levels_[-1] = 245
+    assert model.recut(245).n_clusters_ == 240
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:X has 1 row with NaN")
+def test_a_recut_finer_than_the_map_keeps_the_noise(kind, fit):
+    x = KINDS[kind]
+    junk = 6 * x.std() * np.random.default_rng(0).normal(size=(6, x.shape[1]))
+    x = np.concatenate([x, junk, np.nan * x[:1]]).astype(np.float32)
+    model = fit(x, noise=True)
+    for k in (150, 200, 246):
+        finer = model.recut(k)
+        np.testing.assert_array_equal(finer.labels_, model.cut(k))
+        np.testing.assert_array_equal(finer.predict(x), finer.labels_)
+        assert finer.outlier_scores_[finer.labels_ >= 0].max() <= 0.5
+
+
 def test_without_its_rows_a_model_is_cut_no_finer_than_its_nodes(fit, tmp_path):
     fit(KINDS["sheets"]).save(tmp_path / "model.pt", rows=False)
     with pytest.raises(ValueError, match="from 1 to n_nodes_"):

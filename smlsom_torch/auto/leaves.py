@@ -57,8 +57,12 @@ def _scrambled(z: Tensor, projection: Projection) -> Tensor:
     return (height * slices / (height.std(correction=0) + 1e-30) % 1).argsort(stable=True)
 
 
-def leaves_of(prepared: Prepared, known: Known | None) -> Leaves:
-    """Gather the sample, and collapse it."""
+def leaves_of(prepared: Prepared, known: Known | None, has_outliers: bool = False) -> Leaves:
+    """Gather the sample, and collapse it.
+
+    Args:
+        has_outliers: Whether far rows may be left in it, beside which all others look like copies.
+    """
     rows, projection, few = prepared.rows, prepared.projection, constants.FLAT_DIMENSIONS
     parts = rows.ranks.gather(rows.dense())
     weights = rows.ranks.concatenate(torch.cat([w for _, w in rows]))
@@ -68,8 +72,11 @@ def leaves_of(prepared: Prepared, known: Known | None) -> Leaves:
     z = parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def collapse() -> tuple[Tensor, Tensor]:
+        if has_outliers:  # The projection has put the columns' medians at 0.
+            variance = squared_lengths(z).sort().values[len(z) // 2]
+        else:
+            variance = squared_lengths(z - z.mean(0)).mean()
         # In few dimensions, rows that differ are often as close as copies.
-        variance = squared_lengths(z - z.mean(0)).mean()
         kept, place = distinct_rows(z, _COPY * variance * (z.shape[1] > few))
         order = _scrambled(z[kept], projection)
         return kept[order], order.argsort()[place]

@@ -19,13 +19,11 @@ from smlsom_torch.estimator import corrections, results
 from smlsom_torch.estimator.base import MapEstimator
 from smlsom_torch.estimator.protocol import NotFittedError
 from smlsom_torch.estimator.results import Evidence, Output, deliver, home_of, on_host
-from smlsom_torch.fit.finer import RowTree
-from smlsom_torch.fit.finishing import finish
+from smlsom_torch.fit.finer import RowTree, finish_finer
 from smlsom_torch.fit.pipeline import Fit
 from smlsom_torch.fit.sizes import least_size
 from smlsom_torch.model.tree import cut_tree
-from smlsom_torch.run.progress import Progress
-from smlsom_torch.run.settings import GRANULARITIES, Settings
+from smlsom_torch.run.settings import GRANULARITIES
 
 S = TypeVar("S", bound="Steerable")
 
@@ -180,9 +178,11 @@ class Steerable(MapEstimator):
 
     def _finer(self, size: int) -> dict[str, Any]:
         """Return the attributes of a level that the map's own nodes are too few for."""
-        rows, settings = self._training_rows(), Settings(noise=self._settings().noise)
+        rows, fence, is_noise = self._training_rows(), self.model_.fence, None
+        if fence is not None and fence.noise is not None:
+            is_noise = (on_host(self.labels_) < 0).to(rows.device)
         draft = self._row_tree.draft(results.draft_of(self._fitted()), self._nodes(), size)
-        result = finish(draft, rows, rows, settings, Progress(shown=False), keep_nodes=True)
+        result = finish_finer(draft, rows, is_noise)
         return results.describe(Fit(result, self.history_, rows), rows, self._seed, self._known)
 
     def _twin(self: S, changes: dict[str, Any], is_same_level: bool = False) -> S:
@@ -212,6 +212,8 @@ class Steerable(MapEstimator):
         if not self._coarsest <= size <= most and self._has_finer_levels():
             most = max(most, len(self._row_tree.leaves.z))
             limit = f"{most}, the number of distinct rows"
+            if size in (*self.levels_, *self._named.values()):
+                size = min(size, most)  # Rows that nearly are copies can have counted as distinct.
         elif most < self.n_nodes_:
             limit = f"{most}, the most that min_cluster_size, noise and corrections allow"
         if self._coarsest <= size <= most:

@@ -17,11 +17,18 @@ from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.core.groups import Moments
 from smlsom_torch.core.numerics import to_host, uploaded
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.fit.finishing import Finished, finish
+from smlsom_torch.fit.labelling import label
 from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.model.projection import Projection
 from smlsom_torch.model.tree import cut_tree
 from smlsom_torch.prepare.preparation import Prepared
+from smlsom_torch.run.progress import Progress
+from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.draft import Draft
+
+#: The nats by which a fence clears the rows on either side, so that rounding takes none across.
+_MARGIN = 0.01
 
 
 class RowTree(NamedTuple):
@@ -36,7 +43,7 @@ class RowTree(NamedTuple):
     def of(cls, rows: Rows, projection: Projection) -> RowTree:
         keep_sparse = rows.source.sparse and projection.takes_sparse()
         projected = replace(rows, transform=projection, keep_sparse=keep_sparse)
-        leaves = leaves_of(Prepared(projection, projected, rows), None)
+        leaves = leaves_of(Prepared(projection, projected, rows), None, has_outliers=True)
         space, graph = linked(leaves, projection, rows.ranks)
         return cls(space, leaves, graph, tree_of(graph)[0])
 
@@ -64,3 +71,22 @@ class RowTree(NamedTuple):
     def _groups(self, old: Draft, node: Tensor) -> Tensor:
         group = uploaded(cut_tree(old.tree, len(old) - old.n_bonds), node)[node]
         return torch.zeros_like(self.tree.position).scatter(0, self.leaves.mine, group)
+
+
+def finish_finer(draft: Draft, rows: Rows, is_noise: Tensor | None) -> Finished:
+    """End as a fit does, but keep its (N,) noise, if it was asked for any.
+
+    Where most rows have a node to themselves, a fence of their own would make noise of the others.
+    """
+    result = finish(draft, rows, rows, Settings(), Progress(shown=False), keep_nodes=True)
+    if is_noise is None:
+        return result
+    model, (node, misfit, *_) = result.model, result.labelling.placed
+    assert model.fence is not None
+    is_outside = is_noise if rows.weights is None else is_noise & (rows.weights > 0).to(rows.device)
+    inside = (misfit + _MARGIN).masked_fill(is_noise, -torch.inf)
+    outside = (misfit - _MARGIN).masked_fill(~is_outside, torch.inf)
+    model.fence.misfit = model.fence.misfit.maximum(inside.max())
+    fences = model.fence.misfit.repeat(model.n_nodes).scatter_reduce(0, node, outside, "amin")
+    model.fence.noise = fences.scatter_reduce(0, node, inside, "amax")
+    return result._replace(labelling=label(model, rows, True, lambda *_: None))
