@@ -206,3 +206,11 @@ def test_repeated_sparse_entries_are_judged_by_their_sum():
     twice = scipy.sparse.csr_matrix(([1, 1], [2, 2], [0, 2]), (1, 3))
     with pytest.raises(ValueError, match="non-binary"):
         read(twice, "binary")
+
+
+@pytest.mark.parametrize("width", [40, 100])
+def test_narrow_sparse_rows_with_a_far_one_and_many_empty_ones(width, fit):
+    rng, y = np.random.default_rng(0), np.arange(300) % 3
+    x = rng.normal(size=(300, width)) + 12 * np.eye(3, width)[y]
+    x[0], x[1:40] = 100 * x[0], 0
+    assert ari(y[40:], fit(scipy.sparse.csr_matrix(x)).labels_[40:]) == 1
