@@ -119,6 +119,37 @@ def test_moving_the_only_row_of_a_cluster_leaves_none_empty(fit):
     assert_whole(moved, x)
 
 
+@each_kind
+def test_a_float64_model_can_be_corrected_once_it_is_reopened(kind, fit, tmp_path):
+    (x, y), arguments = KINDS[kind]
+    x = x.astype(np.float64)
+    model, *twins = reopened(fit(x, **arguments), tmp_path)
+    for twin in twins:
+        assert_whole(corrected(twin, x, y), x)
+        np.testing.assert_array_equal(corrected(twin, x, y).labels_, corrected(model, x, y).labels_)
+
+
+def test_a_split_takes_hardly_a_row_from_a_cluster_that_it_overlaps(fit):
+    x, _ = blobs((5000,) * 3, d=8, gap=2.5)
+    model = fit(x).split_cluster(0)
+    assert np.mean(model.predict(x) != model.labels_) < 0.002
+
+
+def test_a_split_takes_hardly_a_row_from_a_cluster_of_several_nodes(fit):
+    x, _ = blobs((3000,) * 3, d=8, gap=3)
+    model = fit(x, n_clusters=2)
+    assert model.n_nodes_ == 3
+    model = model.split_cluster(int(model.cluster_sizes_.argmin()))
+    assert np.mean(model.predict(x) != model.labels_) < 0.002
+
+
+def test_a_move_leaves_other_noise_alone(fit):
+    x = np.random.default_rng(0).normal(size=(300, 2)).astype(np.float32)
+    model = fit(x, distance_threshold=0.5, min_cluster_size=20, noise=True)
+    moved = model.move_rows(x[:1], 0)
+    np.testing.assert_array_equal(moved.predict(x), moved.labels_)
+
+
 def test_a_row_that_was_noise_or_never_seen_can_be_moved(fit):
     x, _ = blobs(d=16)
     x[0] += 30

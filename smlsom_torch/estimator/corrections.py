@@ -31,9 +31,11 @@ from smlsom_torch.som.draft import Draft
 
 #: A split along the tree must leave this share of the cluster on each side.
 _LEAST_SHARE = 0.05
-#: The halves of a node lie this many standard deviations from it: so few that no row of another
-#: cluster changes sides, yet enough to outweigh rounding.
-_NUDGE = 0.1
+#: The halves of a node lie this share of its rows' whitened length from it: so little that hardly
+#: a row of another cluster changes sides, yet enough to outweigh rounding, which grows with it.
+_NUDGE = 0.003
+#: In standard deviations, they lie no further than this.
+_MOST_NUDGE = 0.2
 #: A cluster that a move leaves this share of its weight is empty but for rounding.
 _TRACE = 1e-5
 
@@ -170,7 +172,8 @@ def _clear_plane(heights: Tensor) -> float:
     """Return a height near 0 from which all (n,) others keep clear, or rounding would decide."""
     if len(heights) < 2:
         return 0.0
-    tried = heights.std() * torch.linspace(-0.01, 0.01, 9).to(heights)
+    typical = heights.abs().sort().values[len(heights) // 2]
+    tried = typical * torch.linspace(-0.01, 0.01, 9).to(heights)
     return float(tried[(heights[:, None] - tried).abs().amin(0).argmax()])
 
 
@@ -191,12 +194,17 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     root = draft.family._whiten(identity, at.expand(len(normal))).cpu().double()
     step = torch.linalg.solve(root @ root.T, normal)
     shift = uploaded((plane * step / (step @ normal)).numpy(), identity)
-    step = uploaded((_NUDGE * step / (step @ normal).sqrt()).numpy(), identity)
+    mean = draft.family.get_buffer("mean")[whole].cpu().double()
+    nudge = min(_NUDGE * (float((mean @ root).norm()) + math.sqrt(len(mean))), _MOST_NUDGE)
+    step = uploaded((nudge * step / (step @ normal).sqrt()).numpy(), identity)
     means = draft.family.get_buffer("mean").index_add(0, at, shift[None])
     family = draft.family.with_parameters({"mean": means.index_add(0, at, -step[None])})
-    halves = replace(draft, family=family).with_nodes(
-        at, draft.log_weights[at], {"mean": means[at] + step}
-    )
+    log_weights = draft.log_weights
+    # Where rows go with their best node, each half needs the whole weight to keep its own.
+    if model._confidence_for_any_cut().fitted_clusters is not None:
+        log_weights = log_weights.index_put((at,), log_weights[at] - math.log(2))
+    halves = replace(draft, family=family, log_weights=log_weights)
+    halves = halves.with_nodes(at, log_weights[at], {"mean": means[at] + step})
     # The rows are gone, so the halves' sums are known only along the normal.
     share, sizes = upper / total, evidence.sizes[at].to(means.dtype)
     lift = (weights * is_upper) @ height.to(weights.dtype) / upper
@@ -239,8 +247,9 @@ def _attributes(fitted: Fitted, change: Change) -> dict[str, Any]:
         model.confidence.fitted_clusters = model.confidence.fitted_clusters[like]
     if model.fence.noise is not None:
         model.fence.noise = model.fence.noise[like]
-        if model.pins is not None:
-            model.fence.noise.index_fill_(0, model.pins.nodes, torch.inf)
+        if model.pins is not None:  # A row that the user has moved is never noise.
+            new_pins = model.pins.nodes[model.pins.nodes >= old.n_nodes]
+            model.fence.noise.index_fill_(0, new_pins, torch.inf)
     home = home_of(fitted["labels_"])
     attributes = results.at_level(
         model, evidence, node, noise, _confidence(fitted, model, change), home
