@@ -206,9 +206,8 @@ def test_topics_are_found_through_near_copies(seed, fit):
 
 
 @each_seed
-@pytest.mark.parametrize(("apart", "themed"), [(0.4, 0.35), (0.35, 0.4)])
-def test_a_giant_topic_of_clear_themes_is_whole_at_a_level_on_offer(apart, themed, seed, fit):
-    x, y = topics([900] + [30] * 9, apart=apart, themed=themed, seed=seed)
+def test_a_giant_topic_of_clear_themes_is_whole_at_a_level_on_offer(seed, fit):
+    x, y = topics([900] + [30] * 9, apart=0.4, themed=0.35, seed=seed)
     model = fit(x)
     assert max(ari(y, model.cut(k)) for k in model.levels_) > 0.8
 

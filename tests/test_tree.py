@@ -98,14 +98,11 @@ def test_sums_along_the_tree_equal_the_measures_of_a_cut(k, graph):
     assert scatter == pytest.approx(np.square(x - means[label]).sum(1).mean(), abs=1e-4)
 
 
-@pytest.mark.parametrize(("most", "n_measured"), [(2, 1), (9, 6), (200, 21)])
-def test_measured_silhouettes_equal_scikit_learns(most, n_measured, graph):
+def test_measured_silhouettes_equal_scikit_learns(graph):
     (tree, joins), n = tree_of(graph), len(graph.points)
-    ours = host(silhouettes(graph.points, tree, joins, most))
-    leaps = pad(joins.height.diff().flip(0), (1, 1))[:most]
-    measured = set(best_of_each_step(leaps).tolist()) - {1, n}
-    assert len(ours) == most
-    assert len(measured) >= n_measured
+    ours = host(silhouettes(graph.points, tree, joins))
+    measured = set(best_of_each_step(pad(joins.height.diff().flip(0), (1, 1))).tolist()) - {1, n}
+    assert len(measured) > 20
     for k in measured:
         theirs = silhouette_score(host(graph.points), host(tree.cut(k)), metric="sqeuclidean")
         assert ours[k - 1] == pytest.approx(theirs, abs=1e-4)

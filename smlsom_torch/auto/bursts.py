@@ -62,7 +62,7 @@ def above_bursts(z: Tensor, graph: Graph, tree: Dendrogram, size: int) -> Above:
     chosen, granularities = named["auto"], ["topics"]
     # A metric that is learnt on a few bursts flatters their clusters, so the rows' own judges.
     places = Moments.of_rows(graph.points).pooled(burst, size).mean
-    is_tight = silhouettes(places, top, joins, size)[chosen - 1] > constants.TIGHT
+    is_tight = silhouettes(places, top, joins)[chosen - 1] > constants.TIGHT
     if is_tight and are_distinct(above, chosen, upper.dimension):
         granularities.append("auto")
         if are_small(chosen, size):  # Else they are crowds of people.

@@ -70,7 +70,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
     n_inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype)
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
-    tightness = _tightness(graph, tree, joins, collision)
+    tightness = silhouettes(graph.points, tree, joins)
     silhouette = tightness - _by_chance(graph.dimension) * n_groups / n
     sharpness = _sharpness(graph, severed)
     return Levels(
@@ -92,18 +92,6 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
 def _running_sum(times: Tensor, values: Tensor, n: int) -> Tensor:
     """Sum, for each of ``n`` levels, the values that count from a join which it has made."""
     return group_sum(values.flatten(), times.flatten(), n + 1).cumsum(0)[:n].flip(0)
-
-
-def _tightness(graph: Graph, tree: Dendrogram, joins: Joins, collision: Tensor) -> Tensor:
-    """Return each level's plain silhouette.
-
-    A cluster that holds most pairs of rows holds their mean too, so its directions hide that it is
-    compact. Such levels are measured on the stretched points.
-    """
-    tightness = silhouettes(graph.points, tree, joins, len(collision))
-    if isinstance(graph.lengths, Tensor) and (most := int((collision > 1 / 2).sum())) > 1:
-        tightness[:most] = silhouettes(graph.leaves().mean, tree, joins, most)
-    return tightness
 
 
 def _by_chance(dimension: float) -> float:

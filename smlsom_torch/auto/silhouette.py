@@ -30,15 +30,15 @@ def best_of_each_step(merit: Tensor) -> Tensor:
     return 1 + cheapest(-merit, _STEPS * len(merit).bit_length(), step)
 
 
-def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins, most: int) -> Tensor:
-    """Return the mean silhouettes of the first points, for 1 to ``most`` clusters.
+def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins) -> Tensor:
+    """Return the (N,) mean silhouettes of the first points, for 1 to N clusters.
 
     They are measured where the height takes its largest leaps, and interpolated between.
     """
-    sizes = best_of_each_step(pad(joins.height.diff().flip(0), (1, 1))[:most])[1:]
+    sizes = best_of_each_step(pad(joins.height.diff().flip(0), (1, 1)))[1:]
     # The nodes from the top down, so that the first 2 (K − 1) reach the level of K clusters.
-    start = tree.position[joins.ends.T[1 - most :].flip(0).flatten()]
-    count, n_nodes = joins.counts.T[1 - most :].flip(0).flatten(), 2 * (sizes - 1)
+    start = tree.position[joins.ends.T.flip(0).flatten()]
+    count, n_nodes = joins.counts.T.flip(0).flatten(), 2 * (sizes - 1)
     stop, bounds = start + count.long(), n_nodes.tolist()
     keys = _keys_of_runs(points, tree.position, start, stop)
 
@@ -57,7 +57,7 @@ def silhouettes(points: Tensor, tree: Dendrogram, joins: Joins, most: int) -> Te
     place, probed = tree.position[: constants.PROBES].sort()
     height = max(128, rows_within(CHUNK, len(keys), keys.device))
     parts = map(of_probes, points[probed].split(height), place.split(height))
-    return _interpolated(sizes, torch.cat(list(parts)).mean(0), len(points))[:most]
+    return _interpolated(sizes, torch.cat(list(parts)).mean(0), len(points))
 
 
 def _keys_of_runs(points: Tensor, position: Tensor, start: Tensor, stop: Tensor) -> Tensor:
