@@ -124,9 +124,11 @@ def test_a_float64_model_can_be_corrected_once_it_is_reopened(kind, fit, tmp_pat
     (x, y), arguments = KINDS[kind]
     x = x.astype(np.float64)
     model, *twins = reopened(fit(x, **arguments), tmp_path)
+    expected = corrected(model, x, y).labels_
     for twin in twins:
-        assert_whole(corrected(twin, x, y), x)
-        np.testing.assert_array_equal(corrected(twin, x, y).labels_, corrected(model, x, y).labels_)
+        changed = corrected(twin, x, y)
+        assert_whole(changed, x)
+        np.testing.assert_array_equal(changed.labels_, expected)
 
 
 def test_a_split_takes_hardly_a_row_from_a_cluster_that_it_overlaps(fit):

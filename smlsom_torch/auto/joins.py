@@ -2,7 +2,7 @@
 
 The links of a lone row are as strong for a stranger as for a twin, so they tell whom it should
 join, but not when. A join's height in the tree is therefore the log of the plain distance by
-1 / √m, and the price by the rest.
+1 / √m, where the smaller node has m rows, and the price by the rest.
 """
 
 from __future__ import annotations

@@ -80,7 +80,9 @@ class Forest:
         price = self.price(pairs, links.weight)
         mutual = cheapest(price, len(self.parent), links.ends)
         if limit < math.inf:
-            mutual, links = mutual[price[mutual] < limit], links.at((price < limit).nonzero()[:, 0])
+            is_payable = price < limit
+            mutual = mutual[is_payable[mutual]]
+            links = links.at(is_payable.nonzero()[:, 0])
         self.join(pairs.at(mutual), price[mutual])
         return links
 

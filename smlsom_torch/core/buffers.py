@@ -46,7 +46,8 @@ class BufferModule(nn.Module):
             name = key.removeprefix(prefix)
             if key.startswith(prefix) and "." not in name and self._accepts(name):
                 self.register_buffer(name, torch.empty_like(value, device=self._anchor.device))
-                if value.is_floating_point() and not {value.dtype, self._anchor.dtype} & {*HALVES}:
+                is_half = value.dtype in HALVES or self._anchor.dtype in HALVES
+                if value.is_floating_point() and not is_half:
                     self._anchor = self._anchor.to(value.dtype)  # Later parameters take its type.
         super()._load_from_state_dict(state, prefix, *args)
 

@@ -200,7 +200,8 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     means = draft.family.get_buffer("mean").index_add(0, at, shift[None])
     family = draft.family.with_parameters({"mean": means.index_add(0, at, -step[None])})
     log_weights = draft.log_weights
-    # Where rows go with their best node, each half needs the whole weight to keep its own.
+    # Where rows go with their likeliest cluster, the halves share the weight, or it would double.
+    # Where they go with their best node, each half needs all of it.
     if model._confidence_for_any_cut().fitted_clusters is not None:
         log_weights = log_weights.index_put((at,), log_weights[at] - math.log(2))
     halves = replace(draft, family=family, log_weights=log_weights)
