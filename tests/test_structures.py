@@ -14,7 +14,7 @@ from smlsom_torch.data.ranks import wire_device
 from smlsom_torch.model.tree import average_linkage, components, cut_tree, prune_tree
 from smlsom_torch.neighbours.copies import distinct_rows
 from smlsom_torch.neighbours.index import Index, nearest
-from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
+from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, largest_places, lift
 from smlsom_torch.som.lattice import hop_distances, lattice_links, remove_nodes
 
 
@@ -76,6 +76,7 @@ def test_the_largest_of_each_line_equal_topk(width, k):
     values = torch.randn(50, width, generator=torch.Generator().manual_seed(0))
     before = values.clone()
     assert all(map(torch.equal, largest_along(values, k), before.topk(k, 1)))
+    assert torch.equal(largest_places(values, k), before.topk(k, 1).indices.sort().values)
     assert torch.equal(values, before)
 
 

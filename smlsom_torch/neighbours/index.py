@@ -12,7 +12,7 @@ from torch import Tensor
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.numerics import BLOCK, CHUNK, group_sum, group_tiles, rows_within
 from smlsom_torch.data.ranks import Ranks
-from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, lift
+from smlsom_torch.neighbours.products import best_keys, keys_of, largest_along, largest_places, lift
 
 #: The fewest points that a query of :func:`nearest` is measured against.
 SHORTLIST = 2048
@@ -44,7 +44,7 @@ class Index(NamedTuple):
         keys = keys_of(cells)
         own = best_keys(lifted, keys)[0].T
         lists = [
-            (part @ lifted.T).sub_(own).topk(length, 1, sorted=False).indices
+            largest_places((part @ lifted.T).sub_(own), length)
             for part in keys.split(max(32, rows_within(BLOCK, len(points), points.device)))
         ]
         return cls(cells, torch.cat(lists))

@@ -59,6 +59,14 @@ def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return best, places.gather(1, chosen)
 
 
+def largest_places(values: Tensor, k: int) -> Tensor:
+    """Return the places of each line's ``k`` largest, unranked. NumPy is far quicker for many."""
+    if not values.is_cpu:
+        return values.topk(k, 1, sorted=False).indices
+    places = np.argpartition(values.numpy(), -k, 1)[:, -k:]
+    return torch.from_numpy(np.sort(places))  # Else the order would vary with the processor.
+
+
 def _largest_one_by_one(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Use NumPy's ``argmax``, which unlike torch's is vectorised. ``values`` ends as it began."""
     table, lines = values.numpy(), np.arange(len(values))
