@@ -19,6 +19,7 @@ from smlsom_torch.core.groups import Moments, renumbered
 from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.families import COVARIANCES, TiedGaussian
 from smlsom_torch.model.parts import Groups
+from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.prepare.preparation import Prepared
 from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import Held, statistics
@@ -51,7 +52,7 @@ def map_of(
         advice = f"The rows form {clusters.n_clusters} clusters, but the map has {size} nodes."
         draft = replace(draft, advice=(f"{advice} Raise map_size.",))
     if settings.map_size or settings.covariance_type:
-        return without_idle_nodes(draft, leaves.z)
+        return _only_winners(draft, draft.best_nodes(leaves.z))
     are_groups = clusters.are_small and clusters.are_real and settings.least == 1
     if are_groups and (is_whole or not clusters.are_all_seen):
         distinct = Moments.of_rows(rows.mean).pooled(label, clusters.n_clusters)
@@ -60,8 +61,7 @@ def map_of(
         )
         if not is_whole:
             return draft
-    draft = with_nodes_for_strays(draft, Moments.of_rows(leaves.z, leaves.weights), node)
-    return without_idle_nodes(draft, leaves.z)
+    return _only_winners(*_with_nodes_for_strays(draft, leaves, node))
 
 
 def _agreement(graph: Graph, label: Tensor, n_clusters: int) -> float:
@@ -118,17 +118,31 @@ def strongest(links: Links, size: int) -> np.ndarray:
     return to_host(ends.T[20 * weight >= total[ends].amin(0)])
 
 
-def with_nodes_for_strays(draft: Draft, rows: Moments, node: Tensor) -> Draft:
-    """Give the rows of each (N,) node that another cluster would win a node of their own."""
-    clusters, winner = draft.clusters(), draft.best_nodes(rows.mean)
+def _with_nodes_for_strays(draft: Draft, leaves: Leaves, node: Tensor) -> tuple[Draft, Tensor]:
+    """Give the leaves of each (N,) node that another cluster would win a node of their own.
+
+    Returns:
+        The larger map, and the node that wins each leaf there.
+    """
+    whitener, clusters = draft.family.get_buffer("whitener"), draft.clusters()
+    queries = lift(leaves.z @ whitener.T)
+
+    def best(means: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        score, winner = best_keys(queries, keys_of(means @ whitener.T, -2 * log_weights))
+        return score[:, 0], winner[:, 0]
+
+    score, winner = best(draft.family.get_buffer("mean"), draft.log_weights)
     astray = (clusters[winner] != clusters[node]).nonzero()[:, 0]
     if not len(astray):
-        return draft
+        return draft, winner
     group, size = renumbered(node[astray] * len(draft) + clusters[winner[astray]])
-    new = rows.at(astray).pooled(group, size)
+    means = Moments.of_rows(leaves.z, leaves.weights).at(astray).pooled(group, size).mean
     beside = group.new_zeros(size).scatter(0, group, node[astray])
     # Each weighs as much as the node beside it, or the lighter would lose its rows again.
-    return draft.with_nodes(beside, draft.log_weights[beside], {"mean": new.mean})
+    log_weights = draft.log_weights[beside]
+    new_score, new_winner = best(means, log_weights)
+    winner = winner.where(score >= new_score, len(draft) + new_winner)
+    return draft.with_nodes(beside, log_weights, {"mean": means}), winner
 
 
 def with_pins_for_strays(draft: Draft, z: Tensor, node: Tensor) -> Draft:
@@ -140,7 +154,7 @@ def with_pins_for_strays(draft: Draft, z: Tensor, node: Tensor) -> Draft:
     return draft.with_pins(z[astray], node[astray], z.new_full(astray.shape, -math.log(len(z))))
 
 
-def without_idle_nodes(draft: Draft, z: Tensor) -> Draft:
-    """Delete the nodes that win none of the projected rows."""
-    is_used = to_host(group_sum(torch.ones_like(z[:, 0]), draft.best_nodes(z), len(draft))) > 0
+def _only_winners(draft: Draft, winner: Tensor) -> Draft:
+    """Delete the nodes that win none of the (N,) rows."""
+    is_used = to_host(group_sum(torch.ones_like(winner), winner, len(draft))) > 0
     return draft if is_used.all() else draft.keeping(is_used)
