@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -19,6 +20,8 @@ from smlsom_torch import SMLSOMTorch
 
 #: Takes rows, the true number of classes and a seed. Returns labels, −1 for noise.
 Method = Callable[[np.ndarray, int, int], np.ndarray]
+#: Labels, and the seconds that they took.
+Run = tuple[np.ndarray, float]
 
 
 def ours(device: str, x: np.ndarray, _: int, seed: int) -> np.ndarray:
@@ -44,36 +47,49 @@ def without_noise(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.where(labels < 0, found[pairwise_distances_argmin(x, means)], labels)
 
 
-def measure(method: Method, x: np.ndarray, y: np.ndarray, seeds: int) -> list[float]:
+def scored(runs: list[Run], x: np.ndarray, y: np.ndarray) -> list[float]:
     """Return the means of K, AMI, ARI, seconds, and the ARI between seeds."""
-    runs = [timed(method, x, len(np.unique(y)), seed) for seed in range(seeds)]
     found = [without_noise(x, labels) for labels, _ in runs]
     scores = np.mean([(len(np.unique(f)), ami(y, f), ari(y, f)) for f in found], 0)
     between = [ari(*pair) for pair in combinations(found, 2)] or [np.nan]
     return [*scores, np.mean([seconds for _, seconds in runs]), np.mean(between)]
 
 
-def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=3)
-    args = options.parse_args()
-    warnings.simplefilter("ignore")
-    methods: dict[str, tuple[Method, int]] = {
-        "SMLSOMTorch": (partial(ours, args.device), args.seeds),
-        "EVoC": (evoc, args.seeds),
-        "k-means told K": (k_means, args.seeds),
-    }
-    sets = {name: labelled(name, args.data) for name in FIVE}
-    for name, (method, seeds) in methods.items():
+def warmed_up(methods: dict[str, Method], x: np.ndarray) -> dict[str, Method]:
+    """Run each method once, which compiles some. Return those that are installed."""
+    ready = {}
+    for name, method in methods.items():
         try:
-            method(sets["banking77"][0][:5000], 5, 0)  # Compiles and warms up.
+            method(x, 5, 0)
         except ImportError:
             print(f"{name} is not installed: skipped")
-            continue
-        scores = np.array([measure(method, *sets[n], seeds) for n in FIVE])
+        else:
+            ready[name] = method
+    return ready
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--seeds", type=int, default=5)
+    args = options.parse_args()
+    warnings.simplefilter("ignore")
+    sets = {name: labelled(name, args.data) for name in FIVE}
+    methods = warmed_up(
+        {"SMLSOMTorch": partial(ours, args.device), "EVoC": evoc, "k-means told K": k_means},
+        sets["banking77"][0][:5000],
+    )
+
+    # The methods take turns, so that a slow spell of the machine falls on them all.
+    runs: dict[tuple[str, str], list[Run]] = defaultdict(list)
+    for seed, name, method in product(range(args.seeds), FIVE, methods):
+        x, y = sets[name]
+        runs[method, name].append(timed(methods[method], x, len(np.unique(y)), seed))
+
+    for method in methods:
+        scores = np.array([scored(runs[method, name], *sets[name]) for name in FIVE])
         summary = ["five", "", *scores[:, 1:3].mean(0), scores[:, 3].sum(), scores[:, 4].mean()]
         lines = [[n, round(s[0]), *s[1:]] for n, s in zip(FIVE, scores, strict=True)]
-        table([name, "K", "AMI", "ARI", "Seconds", "ARI between seeds"], [*lines, summary])
+        table([method, "K", "AMI", "ARI", "Seconds", "ARI between seeds"], [*lines, summary])
 
 
 if __name__ == "__main__":
