@@ -147,7 +147,5 @@ def _width(run: Run, sample: Rows) -> int | None:
 
 def _narrowed(run: Run, sample: Rows) -> Prepared:
     """Project the sample for a mixture. With one seed, every width sets aside the same outliers."""
-    settings = replace(run.settings, reduce=_width(run, sample))
-    if sample.source.sparse and sample.source.shape[1] <= (run.settings.reduce or 0):
-        sample = sample.over(sample.dense(), sample.weights)  # As it is for the tree.
-    return prepare(run.rows, sample, settings, torch.Generator().manual_seed(0))
+    generator = torch.Generator().manual_seed(0)
+    return prepare(run.rows, sample, run.settings, generator, _width(run, sample))

@@ -73,7 +73,7 @@ def leaves_of(prepared: Prepared, known: Known | None, has_outliers: bool = Fals
 
     def collapse() -> tuple[Tensor, Tensor]:
         if has_outliers:  # The projection has put the columns' medians at 0.
-            variance = squared_lengths(z).sort().values[len(z) // 2]
+            variance = squared_lengths(z).median()
         else:
             variance = squared_lengths(z - z.mean(0)).mean()
         # In few dimensions, rows that differ are often as close as copies.

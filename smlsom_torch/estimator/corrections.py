@@ -172,8 +172,7 @@ def _clear_plane(heights: Tensor) -> float:
     """Return a height near 0 from which all (n,) others keep clear, or rounding would decide."""
     if len(heights) < 2:
         return 0.0
-    typical = heights.abs().sort().values[len(heights) // 2]
-    tried = typical * torch.linspace(-0.01, 0.01, 9).to(heights)
+    tried = heights.abs().median() * torch.linspace(-0.01, 0.01, 9).to(heights)
     return float(tried[(heights[:, None] - tried).abs().amin(0).argmax()])
 
 

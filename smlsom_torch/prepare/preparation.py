@@ -42,13 +42,25 @@ class Prepared:
     block_weights: Tensor | None = None
 
 
-def prepare(rows: Rows, sample: Rows, settings: Settings, generator: torch.Generator) -> Prepared:
-    """Fit the projection on ``sample``, and choose the rows that the trainer will see."""
+def prepare(
+    rows: Rows,
+    sample: Rows,
+    settings: Settings,
+    generator: torch.Generator,
+    width: int | None = None,
+) -> Prepared:
+    """Fit the projection on ``sample``, and choose the rows that the trainer will see.
+
+    Args:
+        width: Keeps fewer principal components than the settings allow, of rows scaled alike.
+    """
     like = torch.empty(0, dtype=rows.dtype, device=rows.device)
     if settings.family is not None:
         chosen = sample if settings.method == "auto" else rows
         return Prepared(Projection(like), chosen.resident(), sample)
-    if sample.source.sparse and sample.source.shape[1] > (settings.reduce or math.inf):
+    stays_sparse = sample.source.sparse and sample.source.shape[1] > (settings.reduce or math.inf)
+    settings = replace(settings, reduce=width or settings.reduce)
+    if stays_sparse:
         return _prepare_sparse(replace(sample, keep_sparse=True), settings, like)
     pilot = _gather_pilot(sample, generator)
     pilot = unit_length(pilot) if settings.cosine else pilot
