@@ -57,6 +57,9 @@ class Rows:
     def __len__(self) -> int:
         return self.source.shape[0]
 
+    def __bool__(self) -> bool:
+        return True  # Were it to follow the length, a rank without rows would branch by itself.
+
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield chunks with their weights: at least one, so that every sum has a shape."""
         source, start = self.source, 0
