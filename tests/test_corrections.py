@@ -291,3 +291,20 @@ def test_a_cluster_that_cannot_be_split(fit):
             model.split_cluster(label_of(model, x[y == person]))
     with pytest.raises(ValueError, match="cannot be split"):
         fit(blobs()[0], min_cluster_size=100).split_cluster(0)
+
+
+def test_a_move_in_a_stream_takes_a_rows_own_weight(device):
+    x, y = blobs((100,) * 3, d=16)
+    model = SMLSOMTorch(device=device, random_state=0)
+    for rows in np.split(np.arange(300), 3):
+        model.partial_fit(x[rows], sample_weight=2.0 + y[rows])
+    source, target = label_of(model, x[y == y[-1]]), label_of(model, x[y == (y[-1] + 1) % 3])
+    change = model.move_rows(x[-1:], target).cluster_sizes_ - model.cluster_sizes_
+    np.testing.assert_allclose(change[[source, target]], [-2 - y[-1], 2 + y[-1]], rtol=1e-4)
+
+
+def test_a_move_after_a_small_batch_leaves_the_density_of_other_rows(fit):
+    x, _ = blobs((100,) * 3, d=16)
+    model = fit(x[:-1]).partial_fit(x[-1:])
+    after = model.move_rows(x[:10], 0).score_samples(x[10:])
+    np.testing.assert_allclose(after, model.score_samples(x[10:]), atol=1e-3)

@@ -98,6 +98,24 @@ def steered(rank):
     return {**found, "within": within.predict(x)}
 
 
+def moved(rank):
+    """The first rank has no rows. Move all of one cloud, which the other two ranks share."""
+    (x, y), own = CLOUDS, np.arange(450)[rank - 1 :: 2] if rank else np.arange(0)
+    model = SMLSOMTorch(distributed=True, random_state=0).fit(x[own], sample_weight=1.0 + own)
+    model = model.move_rows(x[y == 0], model.predict(x[y == 1][:1])[0])
+    shared = model.model_.state_dict(), model.cluster_sizes_, model.cluster_centers_
+    return shared, model.labels_, model.predict(x[own]) if rank else own
+
+
+def beyond_the_sample(rank):
+    """The first rank has no rows, and the sample lacks a far class that only the last one holds."""
+    x, y = blobs((3000, 3000, 6), d=16, gap=40)
+    x, y = x[y.argsort()], np.sort(y)
+    constants.SAMPLE_ROWS = 128
+    model = SMLSOMTorch(distributed=True, random_state=0)
+    return ari(y, model.fit(np.split(x, [0, 3000])[rank]).predict(x))
+
+
 #: Rows of which most entries are zero.
 TERMS = blobs((80,) * 3, d=200, gap=40)[0].clip(min=2) - 2
 
@@ -133,6 +151,7 @@ def work(rank, folder):
     results["traffic"] = [traffic(n) for n in (1000, 30_000)]
     results["controlled"], results["grouped"] = controlled(rank), grouped(rank)
     results["sparse"], results["steered"] = sparse_centres(rank), steered(rank)
+    results["moved"], results["beyond"] = moved(rank), beyond_the_sample(rank)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
@@ -220,6 +239,17 @@ def test_known_rows_corrections_and_failed_rows_hold_over_ranks(ranks):
         assert ari(y[labels >= 0] % 3, labels[labels >= 0]) == 1
         assert ari(y[later >= 0] == 2, later[later >= 0]) == 1
         assert ari(y, each["within"]) == 1
+
+
+def test_a_move_leaves_all_ranks_the_same_model(ranks):
+    for shared, labels, predicted in (results["moved"] for results in ranks):
+        torch.testing.assert_close(shared, ranks[0]["moved"][0], rtol=0, atol=0)
+        np.testing.assert_array_equal(labels, predicted)
+        assert len(set(labels)) == (4 if len(labels) else 0)
+
+
+def test_a_rank_without_rows_takes_part_in_a_second_search(ranks):
+    assert [results["beyond"] for results in ranks] == [1] * WORLD
 
 
 def test_traffic_does_not_grow_with_the_rows(ranks):

@@ -38,6 +38,8 @@ _NUDGE = 0.003
 _MOST_NUDGE = 0.2
 #: A cluster that a move leaves this share of its weight is empty but for rounding.
 _TRACE = 1e-5
+#: A moved row's node holds one point, so it takes next to nothing from the others' density.
+_PIN_WEIGHT = 1e-6
 
 
 class Change(NamedTuple):
@@ -89,39 +91,47 @@ def split(fitted: Fitted, label: int, least_size: float) -> dict[str, Any]:
     return _attributes(fitted, halved._replace(draft=_barred(halved.draft, 0)))
 
 
-def moved(fitted: Fitted, x: Tensor, label: int) -> dict[str, Any]:
+def moved(fitted: Fitted, x: Tensor, label: int, has_ranks: bool) -> dict[str, Any]:
     """Return the attributes of a fit in which (A, D) rows belong to a cluster.
 
     A cluster that loses all its rows follows them.
+
+    Args:
+        has_ranks: Whether other processes hold the same sums by node, which must stay the same.
     """
     model, change = fitted["model_"], Change.of(fitted)
     (scaled, z), draft, evidence = model._embed(x), change.draft, change.evidence.padded(len(x))
     outside = (model.clusters != label).to(z.dtype) * -1e30
     beside = (model.family.score(z) + outside).argmax(1)
-    log_weights = z.new_full((len(z),), -math.log(len(change.node) + 1))
-    pinned = draft.with_pins(z, beside, log_weights)
-    node, noise = change.node, change.noise
-    if len(evidence.marks):
-        marks = marks_of(z)
-        hits = [
-            are_same(m[:, None], marks).max(1) for (m,) in blocks(len(z), evidence.marks[:, 1:])
-        ]
-        is_moved, pin = map(torch.cat, zip(*hits, strict=True))
-        rows = is_moved.nonzero()[:, 0]
-        weights = evidence.row_weights(noise)[rows]
-        sums = scaled[pin[rows]] * weights[:, None]
-        taken = weights, sums, squared_lengths(scaled)[pin[rows]] * weights
-        counted = ~noise[rows]  # A row that was noise is in no node's sums.
-        evidence = evidence.added(node[rows][counted], *(-part[counted] for part in taken))
-        node, noise = torch.where(is_moved, len(draft) + pin, node), noise & ~is_moved
-        evidence = evidence.added(node[rows], *taken).sure_of(rows, node[rows])
+    pinned = draft.with_pins(z, beside, z.new_full((len(z),), math.log(_PIN_WEIGHT)))
+
+    rows, pin = _recognised(evidence, z)
+    old, new = change.node[rows], len(draft) + pin
+    evidence = evidence.sure_of(rows, new)
+    if not has_ranks:
+        weights = evidence.row_weights()[rows]
+        taken = weights, scaled[pin] * weights[:, None], squared_lengths(scaled)[pin] * weights
+        counted = ~change.noise[rows]  # A row that was noise is in no node's sums.
+        evidence = evidence.added(old[counted], *(-part[counted] for part in taken))
+        evidence = evidence.added(new, *taken)
+
     before, leaders = change.evidence.cluster_sizes(model), to_host(model.leaders)
     left = group_sum(evidence.sizes[: len(draft)], model.clusters, model.n_clusters)
     for emptied in np.flatnonzero(to_host(left < _TRACE * before)):
         pinned = pinned if emptied == label else _bonded(pinned, leaders[label], leaders[emptied])
+    node, noise = change.node.index_put((rows,), new), change.noise.index_fill(0, rows, False)
     return _attributes(
         fitted, Change(pinned, evidence, node, noise, torch.cat([change.like, beside]))
     )
+
+
+def _recognised(evidence: Evidence, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the training rows that equal one of (A, d) projected rows, and which of those."""
+    marks = marks_of(z)
+    hits = [are_same(m[:, None], marks).max(1) for (m,) in blocks(len(z), evidence.marks[:, 1:])]
+    is_hit, which = map(torch.cat, zip(*hits, strict=True))
+    rows = is_hit.nonzero()[:, 0]
+    return rows, which[rows]
 
 
 def _bonded(draft: Draft, a: int, b: int) -> Draft:
@@ -184,7 +194,7 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     height, is_member, at = evidence.marks[:, 0], node == whole, like[whole : whole + 1]
     is_counted = is_member & ~noise
     plane = _clear_plane(height[is_counted])
-    is_upper, weights = is_member & (height > plane), evidence.row_weights(noise) * is_counted
+    is_upper, weights = is_member & (height > plane), evidence.row_weights() * is_counted
     upper, total = float((weights * is_upper).sum()), float(weights.sum())
     normal = evidence.axes[whole].cpu().double()
     if min(upper, total - upper) < max(least_size, 1e-30) or not normal.any():

@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     Attributes:
         sizes, sums, squares: By node; see :class:`Labelling`.
         rivals, odds: By row; see :class:`Placed`.
-        weights: (N,) the rows' shares of the weight, or no elements if none were given.
+        weights: (N,) the rows' own, or no elements if none were given. Format 2 has their shares.
         marks, axes: By row and by node; see :class:`Labelling`. Format 2 has no lines of them.
     """
 
@@ -68,16 +68,15 @@ class Evidence(NamedTuple):
         return group_sum(self.sizes, model.clusters, model.n_clusters)
 
     def weighed(self, values: Tensor) -> Tensor:
-        """Multiply (N,) values by their rows' weights."""
-        return values * self.weights.to(values) if self.weights.numel() else values
-
-    def row_weights(self, noise: Tensor) -> Tensor:
-        """Return the rows' (N,) weights as they were given, knowing which of them are noise."""
-        ones = torch.ones_like(noise, dtype=self.marks.dtype)
+        """Multiply (N,) values by their rows' shares of the weight, if any were given."""
         if not self.weights.numel():
-            return ones
-        shares = self.weighed(ones)
-        return shares * (self.sizes.sum() / (shares * ~noise).sum()).to(shares.dtype)
+            return values
+        return values * (self.weights / self.weights.sum()).nan_to_num().to(values)
+
+    def row_weights(self) -> Tensor:
+        """Return the rows' (N,) weights as they were given."""
+        ones = torch.ones_like(self.marks[:, 0])
+        return self.weights.to(ones) if self.weights.numel() else ones
 
     def padded(self, n_nodes: int) -> Evidence:
         """Append some nodes that have no rows."""
@@ -121,7 +120,7 @@ def describe(fit: Fit, rows: Rows, seed: int, known: Known | None = None) -> dic
     model, labelling, _, draft = fit.result
     placed, source, home = labelling.placed, rows.source, rows.source.home
     noise, misfit = filled(labelling.noise, source, True), filled(placed.misfit, source, torch.inf)
-    weights = torch.empty(0) if rows.weights is None else (rows.weights / rows.total).float()
+    weights = torch.empty(0) if rows.weights is None else rows.weights.clone()
     evidence = Evidence(
         sizes=labelling.sizes,
         sums=labelling.sums,

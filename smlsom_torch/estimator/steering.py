@@ -150,13 +150,14 @@ class Steerable(MapEstimator):
             [99, 100, 101]
         """
         model, label = self._fitted_model(), self._label(label)
-        if not len(self._known_evidence("move_rows").marks):
+        if len(self._known_evidence("move_rows").marks) < len(self.labels_):
             raise NotFittedError(
                 "move_rows needs what version 0.2.0 did not save of a fit. Call fit or partial_fit."
             )
         queries = self._queries(rows, may_be_noise=False)
+        has_ranks = self._arguments()["distributed"] is not False
         with full_precision(model.tree.device):
-            return self._twin(corrections.moved(self._fitted(), queries.dense(), label))
+            return self._twin(corrections.moved(self._fitted(), queries.dense(), label, has_ranks))
 
     @cached_property
     def _row_tree(self) -> RowTree:
