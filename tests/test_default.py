@@ -36,6 +36,12 @@ def test_planted_clusters(sizes, d, gap, fit):
     np.testing.assert_allclose(model.cluster_centers_, means, atol=2e-3)
 
 
+def test_clusters_of_few_rows_are_not_taken_for_tiles(fit):
+    # A node that was fitted to eight rows leaves them light tails, as a tile of a curve does.
+    x, y = blobs((8,) * 12, d=3, gap=15, seed=3)
+    assert ari(y, fit(x).labels_) == 1
+
+
 def test_a_core_and_its_heavy_tails_are_one_cluster(fit):
     rng = np.random.default_rng(0)
     y = rng.integers(3, size=6000)

@@ -68,4 +68,5 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int, errors: float) -> boo
     values = ((radius.square() - d).square() / (2 * d)).clamp(max=most)
     mean = float(chances @ values)
     error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
+    mean *= 1 - len(mixture) / n_distinct  # A node that m rows have fitted hugs them, by 1 / m.
     return mean - found > max(errors * error, constants.LIGHT_TAILS * mean)
