@@ -308,3 +308,20 @@ def test_a_move_after_a_small_batch_leaves_the_density_of_other_rows(fit):
     model = fit(x[:-1]).partial_fit(x[-1:])
     after = model.move_rows(x[:10], 0).score_samples(x[10:])
     np.testing.assert_allclose(after, model.score_samples(x[10:]), atol=1e-3)
+
+
+def test_the_last_move_of_a_row_holds_however_its_values_were_rounded(fit):
+    x, _ = blobs((30,) * 3, d=16)
+    model, rows = fit(x), x[:20]
+    for label in (0, 1, 2, 1):
+        model = model.move_rows(rows * np.float32(1 + 1e-6 * label), label)
+        assert (host(model.predict(rows)) == label).all()
+        np.testing.assert_array_equal(host(model.predict(x)), model.labels_)
+
+
+def test_near_copies_can_be_moved_to_different_clusters(fit):
+    x, _ = blobs((30,) * 3, d=16)
+    rows, copies = x[:20], x[:20] * np.float32(1.0002)
+    model = fit(x).move_rows(rows, 0).move_rows(copies, 1)
+    assert (host(model.predict(rows)) == 0).all()
+    assert (host(model.predict(copies)) == 1).all()

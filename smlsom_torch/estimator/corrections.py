@@ -23,9 +23,8 @@ from smlsom_torch.estimator.identity import Fitted, carried_ids
 from smlsom_torch.estimator.results import Evidence, deliver, home_of, on_host
 from smlsom_torch.families.gaussian import Gaussian
 from smlsom_torch.fit.building import build
-from smlsom_torch.fit.labelling import marks_of
 from smlsom_torch.model import ClusterMap
-from smlsom_torch.model.parts import are_same
+from smlsom_torch.model.parts import are_same, marks_of
 from smlsom_torch.model.tree import components, cut_tree
 from smlsom_torch.som.draft import Draft
 

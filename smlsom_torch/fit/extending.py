@@ -18,10 +18,7 @@ from smlsom_torch.model.placing import Placed, Placer
 from smlsom_torch.run.progress import Progress
 from smlsom_torch.run.settings import Settings
 from smlsom_torch.som.assignment import given, statistics
-from smlsom_torch.som.draft import Draft
-
-#: The log weight of a node that is to win no more rows.
-_RETIRED = -1e6
+from smlsom_torch.som.draft import RETIRED, Draft
 
 
 def placed_by(model: ClusterMap, rows: Rows) -> Placed:
@@ -90,7 +87,7 @@ def extended(
     shares = (mass[order] / weights.sum()).log()
     # A dropped node gives way if most of its rows move, or it would win them back.
     is_left = is_dropped & (group_sum(2 * moving.long() - 1, node, len(old)) > 0)
-    old = replace(old, log_weights=old.log_weights.masked_fill(is_left, _RETIRED))
+    old = replace(old, log_weights=old.log_weights.masked_fill(is_left, RETIRED))
     return old.with_nodes(beside, shares, parameters, len(founders))
 
 

@@ -14,6 +14,7 @@ from smlsom_torch.core.chunks import scaled_rows, squared_lengths
 from smlsom_torch.core.numerics import group_sum, to_host
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.model import ClusterMap
+from smlsom_torch.model.parts import marks_of
 from smlsom_torch.model.placing import Placed, Placer
 from smlsom_torch.som.deletion import classification_penalty, mixture_penalty
 
@@ -85,12 +86,6 @@ def label(
     placed = Placed(*map(torch.cat, zip(*parts, strict=True)))
     by_node = wins, tally[:, 2], sums, tally[:, 3]
     return Labelling(placed, placer.is_noise(placed), *by_node, mdl, torch.cat(marks), axes)
-
-
-def marks_of(z: Tensor) -> Tensor:
-    """Return (N, 3) projections by which a row can be recognised once it is gone."""
-    steps = torch.arange(1, 3 * z.shape[1] + 1, dtype=z.dtype, device=z.device)
-    return z @ steps.sqrt_().mul_(1e3).sin_().view(-1, 3)
 
 
 def _heights(residuals: Tensor, node: Tensor, axes: Tensor) -> Tensor:

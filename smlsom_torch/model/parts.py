@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from smlsom_torch.core.buffers import BufferModule
-from smlsom_torch.core.chunks import squared_lengths
 
 P = TypeVar("P", bound="Part")
 
@@ -86,8 +85,13 @@ class Pins(Part):
     leads: Tensor
 
     def match(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the (N,) pin nearest to each projected row, and whether it is that row."""
-        pin = (2 * z @ self.points.T - squared_lengths(self.points)).argmax(1)
+        """Return the (N,) pin most like each projected row, and whether it is that row."""
+        # Distances by a matrix product would be too coarse to tell near copies apart.
+        asked, held = marks_of(z), marks_of(self.points)
+        apart = (asked[:, :1] - held[:, 0]).abs_()
+        for mark in (1, 2):
+            apart += (asked[:, mark, None] - held[:, mark]).abs_()
+        pin = apart.argmin(1)
         return pin, are_same(z, self.points[pin])
 
     def weigh(self, joint: Tensor, z: Tensor) -> Tensor:
@@ -124,6 +128,12 @@ PARTS: dict[str, type[Part]] = {
     "pins": Pins,
     "baseline": Baseline,
 }
+
+
+def marks_of(z: Tensor) -> Tensor:
+    """Return (N, 3) projections by which to recognise (N, d) rows."""
+    steps = torch.arange(1, 3 * z.shape[1] + 1, dtype=z.dtype, device=z.device)
+    return z @ steps.sqrt_().mul_(1e3).sin_().view(-1, 3)
 
 
 def are_same(z: Tensor, points: Tensor) -> Tensor:

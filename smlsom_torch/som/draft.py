@@ -19,6 +19,9 @@ from smlsom_torch.run.progress import Snapshot
 from smlsom_torch.som.assignment import winners
 from smlsom_torch.som.state import Map, Outcome
 
+#: The log weight of a node that is to win no more rows.
+RETIRED = -1e6
+
 
 @dataclass(frozen=True)
 class Draft:
@@ -190,10 +193,13 @@ class Draft:
         draft = self.with_nodes(beside, log_weights, means, n_apart)
         nodes = torch.arange(len(self), len(draft), device=z.device)
         buffers = {"points": z, "nodes": nodes, "leads": torch.full_like(z[:, 0], lead)}
-        if self.pins is not None:  # The later pin of one row comes first, and so wins.
-            buffers = {
-                name: torch.cat([v, self.pins.get_buffer(name)]) for name, v in buffers.items()
-            }
+        if (old := self.pins) is not None:
+            # An earlier pin of the same row gives way. Between two, rounding would decide.
+            is_replaced = Pins(**buffers).match(old.points)[1]
+            retired = draft.log_weights.index_fill(0, old.nodes[is_replaced], RETIRED)
+            draft = replace(draft, log_weights=retired)
+            for name, new in buffers.items():
+                buffers[name] = torch.cat([new, old.get_buffer(name)[~is_replaced]])
         return replace(draft, pins=Pins(**buffers), n_bonds=self.n_bonds + len(z) - n_apart)
 
     def _with_more_clusters(self, count: int) -> Draft:
