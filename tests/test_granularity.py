@@ -259,6 +259,11 @@ def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
     assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1
 
 
+def test_a_small_even_square_is_seldom_cut_into_tiles(fit):
+    squares = np.random.default_rng(0).random((8, 200, 2))
+    assert sum(fit(x).n_clusters_ == 1 for x in squares) >= 7
+
+
 @each_seed
 @pytest.mark.parametrize(("reach", "width"), [(1, 0.7), (1.5, 0.5)])
 def test_told_fewer_clusters_it_spends_none_on_small_groups(reach, width, seed, fit):

@@ -121,8 +121,7 @@ def _stands(mixed: Mixed, rows: Rows, leaves: Leaves, clusters: Clusters) -> boo
     """Tell that a mixture which fits its ``rows`` is to be believed before the tree."""
     found, size = mixed.draft.n_clusters, clusters.n_clusters
     if leaves.is_flat:
-        # Light tails need less proof if the links too show clusters well apart.
-        return not are_tiles(mixed.draft, rows, len(leaves.z), 1.5 if clusters.are_distinct else 3)
+        return not are_tiles(mixed.draft, rows, len(leaves.z))
     if not clusters.are_distinct or found == size:
         return True
     # The penalty on d free means can outweigh a small cluster, so fewer are not believed. More

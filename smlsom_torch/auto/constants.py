@@ -46,5 +46,5 @@ DISTINCT = 0.15
 SKEWED = 0.25
 #: The excess of dispersion above which rows do not follow a mixture's nodes.
 MISFIT = 0.2
-#: The least share by which light tails lower that dispersion, however many the rows.
-LIGHT_TAILS = 0.03
+#: The least share by which light tails lower that dispersion. Tiles lower it by twice this or more.
+LIGHT_TAILS = 0.06

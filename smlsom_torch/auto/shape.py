@@ -45,8 +45,8 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     return third / n / (second / n) ** 1.5 > constants.SKEWED + 3 * math.sqrt(6 / n)
 
 
-def are_tiles(mixture: Draft, rows: Rows, n_distinct: int, errors: float) -> bool:
-    """Tell that Gaussian nodes tile a curve or a plateau, by so many standard ``errors``.
+def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
+    """Tell that Gaussian nodes tile a curve or a plateau.
 
     Rows then have lighter tails than their nodes do. Each counts for several nodes, by their
     posteriors, as overlap would otherwise hide the tails of true Gaussians too.
@@ -69,4 +69,4 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int, errors: float) -> boo
     mean = float(chances @ values)
     error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
     mean *= 1 - len(mixture) / n_distinct  # A node that m rows have fitted hugs them, by 1 / m.
-    return mean - found > max(errors * error, constants.LIGHT_TAILS * mean)
+    return mean - found > max(1.5 * error, constants.LIGHT_TAILS * mean)
