@@ -259,6 +259,14 @@ def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
     assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1
 
 
+def test_even_balls_that_nearly_touch_are_not_one_cloud(fit):
+    corners = 0.75 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    y = np.arange(400) % 4
+    for rng in map(np.random.default_rng, range(8)):
+        x = corners[y] + normalize(rng.normal(size=(400, 3))) * np.cbrt(rng.random((400, 1)))
+        assert ari(y, fit(x).labels_) > 0.9
+
+
 def test_a_small_even_square_is_seldom_cut_into_tiles(fit):
     squares = np.random.default_rng(0).random((8, 200, 2))
     assert sum(fit(x).n_clusters_ == 1 for x in squares) >= 7

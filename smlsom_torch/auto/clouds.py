@@ -13,7 +13,7 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
-from smlsom_torch.auto.shape import are_tiles
+from smlsom_torch.auto.shape import are_tiles, have_valleys
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
@@ -38,10 +38,10 @@ class Mixed(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A mixture that is to replace the tree, if any, and whether the rows fit none."""
+    """A mixture that is to replace the tree, or else whether valleys part the one that lost."""
 
     winner: tuple[Draft, Prepared] | None = None
-    misfits: bool = False
+    has_valleys: bool = False
 
 
 def mixture_alone(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
@@ -72,7 +72,8 @@ def try_mixture(
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
     found = mixed.draft.n_clusters
     if mixed.misfits or not _stands(mixed, prepared.rows, leaves, clusters):
-        return Trial(misfits=mixed.misfits)
+        # In many dimensions, even the pieces of one cloud share few rows.
+        return Trial(has_valleys=leaves.is_flat and have_valleys(mixed.draft, prepared.rows))
     if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
         mixed = mix(run, settings, prepared, owner, size)
     if len(mixed.draft) < settings.least:
@@ -82,11 +83,9 @@ def try_mixture(
     return Trial((draft, prepared))
 
 
-def are_pieces_of_one(leaves: Leaves, clusters: Clusters, trial: Trial) -> bool:
+def are_pieces_of_one(clusters: Clusters, trial: Trial) -> bool:
     """Tell that the tree's clusters, which no mixture replaces, are mere pieces of one cloud."""
-    # In few dimensions a mixture fits any plain cloud or even sheet, so these rows are neither.
-    is_uneven = leaves.is_flat and trial.misfits and not clusters.are_small
-    return not clusters.are_real and not is_uneven
+    return not clusters.are_real and (clusters.are_small or not trial.has_valleys)
 
 
 def mix(

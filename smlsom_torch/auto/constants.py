@@ -48,3 +48,5 @@ SKEWED = 0.25
 MISFIT = 0.2
 #: The least share by which light tails lower that dispersion. Tiles lower it by twice this or more.
 LIGHT_TAILS = 0.06
+#: Two nodes touch if they share this part of the smaller's rows. Tiles share a twentieth or more.
+TOUCHING = 0.033

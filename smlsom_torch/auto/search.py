@@ -44,6 +44,6 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
         draft = groups.with_all_rows(run, draft)
-    if clouds.are_pieces_of_one(leaves, clusters, trial):
+    if clouds.are_pieces_of_one(clusters, trial):
         draft = replace(draft, n_clusters=1)
     return draft, prepared

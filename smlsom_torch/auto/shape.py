@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
-from smlsom_torch.core.numerics import blocks, group_sum
+from smlsom_torch.core.numerics import blocks, group_sum, to_host
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.model.tree import components
 from smlsom_torch.som.draft import Draft
 
 
@@ -70,3 +72,17 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
     error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
     mean *= 1 - len(mixture) / n_distinct  # A node that m rows have fitted hugs them, by 1 / m.
     return mean - found > max(1.5 * error, constants.LIGHT_TAILS * mean)
+
+
+def have_valleys(mixture: Draft, rows: Rows) -> bool:
+    """Tell that some nodes share few rows with all the others, unlike the tiles of one cloud."""
+
+    def overlaps(x: Tensor, weights: Tensor) -> Tensor:
+        posteriors = (mixture.family.score(x) + mixture.log_weights).softmax(1)
+        return posteriors.T @ (posteriors * weights[:, None])
+
+    parts = (part for chunk in rows for part in blocks(mixture.family.count_temporaries(), *chunk))
+    shared = to_host(rows.add(overlaps(*part) for part in parts))
+    sizes = shared.sum(1)
+    touching = np.argwhere(shared >= constants.TOUCHING * np.minimum.outer(sizes, sizes))
+    return bool(components(len(mixture), touching).any())
