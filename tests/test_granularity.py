@@ -259,6 +259,12 @@ def test_an_even_sheet_in_many_columns_is_one_cluster(fit):
     assert fit(rng.random((1000, 2)) @ rng.normal(size=(2, 64))).n_clusters_ == 1
 
 
+def test_classes_that_a_mixture_tiles_are_whole_at_a_level_on_offer(fit):
+    x, y = load_digits(n_class=5, return_X_y=True)
+    model = fit(PCA(5, svd_solver="full").fit_transform(x))
+    assert max(ari(y, model.cut(k)) for k in model.levels_) > 0.7
+
+
 def test_even_balls_that_nearly_touch_are_not_one_cloud(fit):
     corners = 0.75 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     y = np.arange(400) % 4

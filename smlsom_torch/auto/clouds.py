@@ -79,7 +79,9 @@ def try_mixture(
     if len(mixed.draft) < settings.least:
         return Trial()
     named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
-    draft = replace(mixed.draft, named=named, n_clusters=max(found, settings.least))
+    # A class that is not quite Gaussian takes several nodes, which the tree's levels count as one.
+    levels = (*mixed.draft.levels, *(count for count in clusters.offered if 1 < count < found))
+    draft = replace(mixed.draft, levels=levels, named=named, n_clusters=max(found, settings.least))
     return Trial((draft, prepared))
 
 
