@@ -325,3 +325,11 @@ def test_near_copies_can_be_moved_to_different_clusters(fit):
     model = fit(x).move_rows(rows, 0).move_rows(copies, 1)
     assert (host(model.predict(rows)) == 0).all()
     assert (host(model.predict(copies)) == 1).all()
+
+
+def test_a_half_is_not_halved_again_after_more_rows(fit):
+    x, _ = blobs((300,) * 2, d=16)
+    model = fit(x).split_cluster(0)
+    half = int(host(model.cluster_sizes_).argmin())
+    with pytest.raises(ValueError, match="cannot be split"):
+        model.partial_fit(x).split_cluster(half)

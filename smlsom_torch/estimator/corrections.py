@@ -185,6 +185,15 @@ def _clear_plane(heights: Tensor) -> float:
     return float(tried[(heights[:, None] - tried).abs().amin(0).argmax()])
 
 
+def _has_twin(draft: Draft, at: Tensor, reach: float) -> bool:
+    """Tell that a node is so near this one, as its other half is, that a nudge would rob it."""
+    assert isinstance(draft.family, Gaussian)
+    means = draft.family.mean
+    apart = draft.family._whiten(means - means[at], at.expand(len(means))).norm(dim=1)
+    ignored = at if draft.pins is None else torch.cat([at, draft.pins.nodes])
+    return bool(apart.index_fill(0, ignored, torch.inf).min() < reach)
+
+
 def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) -> Change | None:
     """Put two nodes in the place of one, on either side of the plane that its rows were told by."""
     draft, evidence, node, noise, like = change
@@ -204,6 +213,8 @@ def _halved(change: Change, model: ClusterMap, whole: int, least_size: float) ->
     shift = uploaded((plane * step / (step @ normal)).numpy(), identity)
     mean = draft.family.get_buffer("mean")[whole].cpu().double()
     nudge = min(_NUDGE * (float((mean @ root).norm()) + math.sqrt(len(mean))), _MOST_NUDGE)
+    if _has_twin(draft, at, 3 * nudge):
+        return None
     step = uploaded((nudge * step / (step @ normal).sqrt()).numpy(), identity)
     means = draft.family.get_buffer("mean").index_add(0, at, shift[None])
     family = draft.family.with_parameters({"mean": means.index_add(0, at, -step[None])})
