@@ -38,7 +38,7 @@ class Mixed(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A mixture that is to replace the tree, or else whether valleys part the one that lost."""
+    """A mixture that is to replace the tree, or else whether its valleys vouch for the tree."""
 
     winner: tuple[Draft, Prepared] | None = None
     has_valleys: bool = False
@@ -73,7 +73,8 @@ def try_mixture(
     found = mixed.draft.n_clusters
     if mixed.misfits or not _stands(mixed, prepared.rows, leaves, clusters):
         # In many dimensions, even the pieces of one cloud share few rows.
-        return Trial(has_valleys=leaves.is_flat and have_valleys(mixed.draft, prepared.rows))
+        is_in_doubt = leaves.is_flat and not clusters.are_real and not clusters.are_small
+        return Trial(has_valleys=is_in_doubt and have_valleys(mixed.draft, prepared.rows))
     if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
         mixed = mix(run, settings, prepared, owner, size)
     if len(mixed.draft) < settings.least:
@@ -83,11 +84,6 @@ def try_mixture(
     levels = (*mixed.draft.levels, *(count for count in clusters.offered if 1 < count < found))
     draft = replace(mixed.draft, levels=levels, named=named, n_clusters=max(found, settings.least))
     return Trial((draft, prepared))
-
-
-def are_pieces_of_one(clusters: Clusters, trial: Trial) -> bool:
-    """Tell that the tree's clusters, which no mixture replaces, are mere pieces of one cloud."""
-    return not clusters.are_real and (clusters.are_small or not trial.has_valleys)
 
 
 def mix(

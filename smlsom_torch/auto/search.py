@@ -44,6 +44,6 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
         draft = groups.with_all_rows(run, draft)
-    if clouds.are_pieces_of_one(clusters, trial):
+    if not clusters.are_real and not trial.has_valleys:  # They are mere pieces of one cloud.
         draft = replace(draft, n_clusters=1)
     return draft, prepared

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -55,14 +56,12 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
     """
     family, most = mixture.family, 3.0  # Scattered noise must not outweigh the tails.
 
-    def total(x: Tensor, weights: Tensor) -> Tensor:
-        posteriors = (family.score(x) + mixture.log_weights).softmax(1)
+    def total(x: Tensor, weights: Tensor, posteriors: Tensor) -> Tensor:
         shares, nodes = posteriors.topk(min(len(mixture), constants.CLOSE + 1), 1)
         each = torch.stack([family.measure_dispersion(x, node) for node in nodes.T], 1)
         return weights @ (shares * each.clamp(max=most)).sum(1)
 
-    parts = (part for chunk in rows for part in blocks(family.count_temporaries(), *chunk))
-    found = float(rows.add(total(*part) for part in parts)) / rows.total
+    found = float(rows.add(total(*part) for part in _with_posteriors(mixture, rows))) / rows.total
 
     # What Gaussian rows would give, from the χ distribution of their distances.
     d, radius = rows.source.shape[1], torch.linspace(0.005, 10, 1000)
@@ -76,13 +75,16 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
 
 def have_valleys(mixture: Draft, rows: Rows) -> bool:
     """Tell that some nodes share few rows with all the others, unlike the tiles of one cloud."""
-
-    def overlaps(x: Tensor, weights: Tensor) -> Tensor:
-        posteriors = (mixture.family.score(x) + mixture.log_weights).softmax(1)
-        return posteriors.T @ (posteriors * weights[:, None])
-
-    parts = (part for chunk in rows for part in blocks(mixture.family.count_temporaries(), *chunk))
-    shared = to_host(rows.add(overlaps(*part) for part in parts))
+    parts = _with_posteriors(mixture, rows)
+    overlaps = (shares.T @ (shares * weights[:, None]) for _, weights, shares in parts)
+    shared = to_host(rows.add(overlaps))
     sizes = shared.sum(1)
     touching = np.argwhere(shared >= constants.TOUCHING * np.minimum.outer(sizes, sizes))
     return bool(components(len(mixture), touching).any())
+
+
+def _with_posteriors(mixture: Draft, rows: Rows) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield blocks of rows, with their weights and their (N, M) posteriors."""
+    for chunk in rows:
+        for x, weights in blocks(mixture.family.count_temporaries(), *chunk):
+            yield x, weights, (mixture.family.score(x) + mixture.log_weights).softmax(1)
