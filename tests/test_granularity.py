@@ -95,6 +95,30 @@ def test_two_speakers_in_overlapping_windows(seed, fit):
     assert ari(y[5:-4], fit(windows).labels_) > 0.9
 
 
+@each_seed
+def test_a_chain_of_overlapping_windows_is_not_cut_into_bursts(seed, fit):
+    """Five topics take turns in a long recording."""
+    (x, y), rng = topics([300] * 5, apart=0.4, seed=seed), np.random.default_rng(seed)
+    turns = y.argsort(kind="stable").reshape(25, 60)[rng.permutation(25)].flatten()
+    windows = np.lib.stride_tricks.sliding_window_view(x[turns], 12, 0).mean(2)
+    assert ari(y[turns][6:-5], fit(windows).labels_) > 0.85
+
+
+@each_seed
+def test_people_stay_the_clusters_where_they_are_purer_than_their_kinds(seed, fit):
+    (people, _), rng = topics([70] * 3, seed=seed), np.random.default_rng(seed)
+    y = np.arange(210).repeat(rng.integers(2, 14, 210))
+    assert ari(y, fit(people[y] + 0.05 * rng.normal(size=(len(y), 96))).labels_) > 0.99
+
+
+@each_seed
+def test_copies_on_a_coarse_grid_are_evidence_for_clusters(seed, fit):
+    """Only a dozen values occur, so as distinct rows they would prove nothing."""
+    y = np.arange(3000) % 2
+    x = (4 * y + np.random.default_rng(seed).normal(size=3000)).round()[:, None]
+    assert ari(y, fit(x).labels_) > 0.8
+
+
 def linked_rings():
     rng = np.random.default_rng(0)
     angle, y = rng.uniform(0, 2 * np.pi, 800), np.arange(800) % 2

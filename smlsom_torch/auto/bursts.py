@@ -48,10 +48,12 @@ def count_bursts(graph: Graph, tree: Dendrogram, measured: Levels, most: int) ->
         return None
     burst = tree.cut(size)
     filled = (burst[graph.found[:, : constants.CLOSE]] == burst[:, None]).float().mean()
-    return size if (filled > constants.COPIES) & (excess[size - 1] > 0) else None
+    # Rows that lie along a chain are near copies too, though no piece of it is far from the next.
+    are_copies = (excess[size - 1] > 0) | (graph.dimension < constants.THIN)
+    return size if are_copies & (filled > constants.COPIES) else None
 
 
-def above_bursts(z: Tensor, graph: Graph, tree: Dendrogram, size: int) -> Above:
+def above_bursts(z: Tensor, graph: Graph, tree: Dendrogram, measured: Levels, size: int) -> Above:
     """Grow the tree over (N, d) projected rows again, above its level of ``size`` bursts."""
     burst, place = _in_order_of_rows(tree.cut(size), size)
     counts, means, _ = Moments.of_rows(z).pooled(burst, size)
@@ -63,7 +65,9 @@ def above_bursts(z: Tensor, graph: Graph, tree: Dendrogram, size: int) -> Above:
     # A metric that is learnt on a few bursts flatters their clusters, so the rows' own judges.
     places = Moments.of_rows(graph.points).pooled(burst, size).mean
     is_tight = silhouettes(places, top, joins)[chosen - 1] > constants.TIGHT
-    if is_tight and are_distinct(above, chosen, upper.dimension):
+    # Overlapping windows form a chain, and its bursts are arbitrary pieces of it.
+    is_purer = above.intrusion[chosen - 1] < measured.intrusion[size - 1]
+    if (is_tight | is_purer) and are_distinct(above, chosen, upper.dimension):
         granularities.append("auto")
         if are_small(chosen, size):  # Else they are crowds of people.
             granularities.append("identities")

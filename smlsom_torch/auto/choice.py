@@ -45,7 +45,7 @@ def choose(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bool) -> 
     deciding = dict.fromkeys(GRANULARITIES, measured)
     named, above = levels.choose(measured, noise=settings.noise), None
     if n_bursts := count_bursts(graph, tree, measured, most=named["identities"]):
-        above = above_bursts(leaves.z, graph, tree, n_bursts)
+        above = above_bursts(leaves.z, graph, tree, measured, n_bursts)
         if settings.least < n_bursts:
             deciding.update(dict.fromkeys(above.named, above.measured))
             named.update(above.named)

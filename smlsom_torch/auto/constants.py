@@ -23,7 +23,7 @@ NODES_A_ROOT = 6
 
 #: How much nearer than the next ones a group's rows are by chance, as a log ratio times √d.
 CHANCE = 2.0
-#: Below this intrinsic dimension bottlenecks outweigh silhouettes.
+#: Below this intrinsic dimension rows lie along chains, and bottlenecks outweigh silhouettes.
 THIN = 3.0
 #: The nats by which a bottleneck counts as a clean cut, in two dimensions or more.
 SHARPEST = 3.0
