@@ -14,7 +14,6 @@ from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
 from smlsom_torch.auto.shape import are_tiles, have_valleys
-from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.run import budget
@@ -30,10 +29,9 @@ _ROWS_A_DIMENSION = 8
 
 
 class Mixed(NamedTuple):
-    """A mixture, and its rows' dispersion: about 1 if they fit it."""
+    """A mixture, and whether its rows scatter more than its nodes allow."""
 
     draft: Draft
-    dispersion: float
     misfits: bool
 
 
@@ -71,7 +69,7 @@ def try_mixture(
     owner = clusters.tree.cut(size)[leaves.mine]
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
     found = mixed.draft.n_clusters
-    if mixed.misfits or not _stands(mixed, prepared.rows, leaves, clusters):
+    if mixed.misfits or not _stands(mixed.draft, prepared.rows, leaves, clusters):
         # In many dimensions, even the pieces of one cloud share few rows.
         is_in_doubt = leaves.is_flat and not clusters.are_real and not clusters.are_small
         return Trial(has_valleys=is_in_doubt and have_valleys(mixed.draft, prepared.rows))
@@ -111,21 +109,15 @@ def mix(
         report=lambda state: run.progress.cycle(snapshot_of(state, projection, weighted=True)),
     )
     outcome, found = Mixture(context, capacity, next(iter(richer), None)).fit(owner, n_nodes)
-    return Mixed(Draft.of(outcome, projection), found.dispersion, bool(found.misfit))
+    return Mixed(Draft.of(outcome, projection), bool(found.misfit))
 
 
-def _stands(mixed: Mixed, rows: Rows, leaves: Leaves, clusters: Clusters) -> bool:
+def _stands(mixture: Draft, rows: Rows, leaves: Leaves, clusters: Clusters) -> bool:
     """Tell that a mixture which fits its ``rows`` is to be believed before the tree."""
-    found, size = mixed.draft.n_clusters, clusters.n_clusters
     if leaves.is_flat:
-        return not are_tiles(mixed.draft, rows, len(leaves.z))
-    if not clusters.are_distinct or found == size:
-        return True
-    # The penalty on d free means can outweigh a small cluster, so fewer are not believed. More
-    # are, unless only the noise of few rows has excused a poor fit.
-    counts = group_sum(torch.ones_like(clusters.node), clusters.tree.cut(size), size)
-    n_groups = int((counts > 2).sum())
-    return found >= n_groups and mixed.dispersion < 1 + constants.MISFIT
+        return not are_tiles(mixture, rows, len(leaves.z))
+    # The penalty on d free means can outweigh a small cluster, so fewer are not believed.
+    return not clusters.are_distinct or mixture.n_clusters >= clusters.n_clusters
 
 
 def _is_coarse(prepared: Prepared, z: Tensor) -> bool:

@@ -46,7 +46,5 @@ DISTINCT = 0.15
 SKEWED = 0.25
 #: The excess of dispersion above which rows do not follow a mixture's nodes.
 MISFIT = 0.2
-#: The least share by which light tails lower that dispersion. Most tiles lower it by 0.1 to 0.5.
-LIGHT_TAILS = 0.06
 #: Two nodes touch if they share this part of the smaller's rows. Tiles share a twentieth or more.
 TOUCHING = 0.033

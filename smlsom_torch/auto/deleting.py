@@ -37,10 +37,9 @@ class Measured(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best map of a walk, the rows' dispersion, and that again if it is too high, else 0."""
+    """The best map of a walk, and the rows' dispersion if it is too high, else 0."""
 
     state: Map
-    dispersion: float
     misfit: float
 
 
@@ -148,7 +147,7 @@ def _judged(context: Context, measured: Measured) -> Found:
     # Three standard errors of that mean for Gaussian rows.
     noise = 3 * math.sqrt((2 + 48 / rows.source.shape[1]) / rows.count)
     limit = 1 + max(constants.MISFIT if family.is_euclidean else COUNT_MISFIT, noise)
-    return Found(measured.state, dispersion, dispersion if dispersion > limit else 0.0)
+    return Found(measured.state, dispersion if dispersion > limit else 0.0)
 
 
 def node_price(context: Context, state: Map) -> float:

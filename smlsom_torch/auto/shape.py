@@ -70,7 +70,7 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
     mean = float(chances @ values)
     error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
     mean *= 1 - len(mixture) / n_distinct  # A node that m rows have fitted hugs them, by 1 / m.
-    return mean - found > max(1.5 * error, constants.LIGHT_TAILS * mean)
+    return mean - found > 1.5 * error
 
 
 def have_valleys(mixture: Draft, rows: Rows) -> bool:
