@@ -327,6 +327,14 @@ def test_the_gap_below_a_few_near_copies_does_not_overrule_topics(seed, fit):
 
 
 @each_seed
+@pytest.mark.parametrize(("n_copies", "noise"), [(120, 0.15), (120, 0.5), (240, 0.8)])
+def test_paraphrases_of_a_minority_do_not_make_a_corpus_records(n_copies, noise, seed, fit):
+    (x, y), rng = topics([150] * 8, apart=0.3, seed=seed), np.random.default_rng(seed)
+    copies = x[:n_copies] + noise * x.std() * rng.normal(size=(n_copies, x.shape[1]))
+    assert ari(y, fit(np.vstack([x, copies])).labels_[:1200]) > 0.9
+
+
+@each_seed
 def test_a_few_near_copies_are_found_where_there_are_no_topics(seed, fit):
     y, rng = np.arange(203) % 200, np.random.default_rng(seed)
     x = rng.normal(size=(200, 64))[y] + 0.07 * rng.normal(size=(203, 64))

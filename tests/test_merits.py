@@ -15,13 +15,14 @@ N_ROWS, N_TOPICS = 1000, 10
 def with_clarity(device):
     """Make levels of even clusters, among which the topics alone hold their links."""
 
-    def make(clarity, intrusion=0.05, contrast=1.0):
+    def make(clarity, intrusion=0.05, contrast=1.0, coverage=1.0):
         counts = torch.arange(1.0, N_ROWS + 1)
         measures = dict.fromkeys(Levels._fields, torch.zeros(N_ROWS))
         measures["collision"] = 1 / counts
         measures["brevity"] = counts ** (-1 / np.log(N_ROWS))
         measures["intrusion"] = torch.full((N_ROWS,), intrusion)
         measures["contrast"] = torch.full((N_ROWS,), contrast)
+        measures["coverage"] = torch.full((N_ROWS,), coverage)
         measures["leakage"] = torch.where(counts == N_TOPICS, 0, 0.9)
         measures["clarity"] = torch.zeros(N_ROWS)
         for level, value in clarity.items():
@@ -46,6 +47,11 @@ def test_a_slight_lead_settles_the_identities_only_if_they_are_pure(
 def test_a_finer_level_is_the_default_if_clear_and_few_enough(level, contrast, wins, with_clarity):
     named = levels.choose(with_clarity({N_TOPICS: 0.75, level: 1}, contrast=contrast))
     assert named == {"topics": N_TOPICS, "identities": level, "auto": level if wins else N_TOPICS}
+
+
+def test_a_finer_level_gains_nothing_from_the_rows_that_it_leaves_alone(with_clarity):
+    measured = with_clarity({N_TOPICS: 0.75, 300: 1}, contrast=0.8, coverage=0.5)
+    assert levels.choose(measured)["auto"] == N_TOPICS
 
 
 def test_the_levels_on_offer_hold_those_given_and_spread_out(with_clarity):

@@ -56,7 +56,8 @@ def choose(
     identities = (belief.cumsum(0) < 0.5).sum()
 
     # Any topic has parts. They are meant if they stand out enough to pay for their labels.
-    gain = finer.contrast[best] * (merit[best] / merit[0]).log()
+    # Any corpus has some near copies too, so the gain counts only for rows that are in a part.
+    gain = finer.coverage[best] * finer.contrast[best] * (merit[best] / merit[0]).log()
     cost = constants.BREVITY * (finer.brevity[0] / finer.brevity[best]).log()
     parts, are_meant = identities, gain > cost
 
