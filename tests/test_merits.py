@@ -6,6 +6,8 @@ import torch
 from samples import ari
 
 from smlsom_torch.auto import levels
+from smlsom_torch.auto.bottlenecks import sharpness_of
+from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.measures import Levels
 
 N_ROWS, N_TOPICS = 1000, 10
@@ -61,6 +63,24 @@ def test_the_levels_on_offer_hold_those_given_and_spread_out(with_clarity):
     assert {7, 800} < set(offered)
     assert offered[-2] <= 400
     assert min(np.diff(np.log(offered))) > 0.3
+
+
+def test_a_compact_level_is_on_offer_beside_sharp_ones(with_clarity):
+    measured = with_clarity({**dict.fromkeys(range(2, N_TOPICS), 15), 60: 1})
+    measured = measured._replace(leakage=torch.zeros_like(measured.leakage))
+    assert 60 in levels.worth_a_look(measured, [4], most=N_ROWS)
+
+
+@pytest.mark.parametrize(("bridge", "sharpest"), [(0.03, N_TOPICS), (0.3, 4)])
+def test_the_compact_level_is_the_sharpest_if_it_is_cut_cleanly(bridge, sharpest, device):
+    """Four islands share no link. Six more splits cut bridges, and the others cut a little more."""
+    weights = torch.full((N_ROWS, 24), 1 / 24, device=device)
+    graph = Graph(points=weights, found=weights.long(), weights=weights, dimension=2.0)
+    severed = torch.tensor([0] * 4 + [bridge] * 6 + [3 * bridge] * (N_ROWS - N_TOPICS))
+    compactness = (torch.arange(1, N_ROWS + 1) == N_TOPICS).float()
+    sharpness = sharpness_of(graph, severed.to(device), compactness.to(device)).cpu()
+    assert sharpness[sharpest - 1] == sharpness.max() > 10
+    assert sharpness[4 + N_TOPICS - sharpest - 1] < 5
 
 
 def test_the_likeness_of_nested_levels_is_their_adjusted_rand_index():

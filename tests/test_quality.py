@@ -10,12 +10,12 @@ from sklearn.datasets import load_digits
 
 from smlsom_torch import SMLSOMTorch
 from smlsom_torch.auto import (
+    bottlenecks,
     choice,
     clouds,
     constants,
     levels,
     links,
-    measures,
     metric,
     shrink,
 )
@@ -131,7 +131,7 @@ SABOTAGES = {
     "price": (choice, "tree_of", by_distance_alone, "spirals"),
     "sweeps": (constants, "SWEEPS", 0, "vague topics"),
     "charges": (levels, "merits", lambda measured, *_: measured.silhouette, "vague topics"),
-    "bottleneck": (measures, "_bottleneck", torch.zeros_like, "spirals"),
+    "bottleneck": (bottlenecks, "_bottleneck", torch.zeros_like, "spirals"),
     "offering": (levels, "worth_a_look", lambda _, given, __: given[:1], "families"),
     "gap": (constants, "GAP", np.inf, "a short call"),
     "bursts": (constants, "COPIES", 1, "bursts"),

@@ -25,8 +25,10 @@ NODES_A_ROOT = 6
 CHANCE = 2.0
 #: Below this intrinsic dimension rows lie along chains, and bottlenecks outweigh silhouettes.
 THIN = 3.0
-#: The nats by which a bottleneck counts as a clean cut, in two dimensions or more.
+#: The nats by which a bottleneck counts in full, in two dimensions or more.
 SHARPEST = 3.0
+#: A clean cut severs under this share of one row's link weight. Chance gaps in a ring sever more.
+CLEAN = 0.05
 #: The price of longer labels: the nats of merit lost from one cluster to one for each row.
 BREVITY = 0.5
 #: The power by which the odds against intrusion count for identities.

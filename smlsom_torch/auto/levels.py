@@ -81,7 +81,9 @@ def worth_a_look(levels: Levels, given: Iterable[int], most: int) -> tuple[int, 
     """Add to the ``given`` levels those up to ``most`` that come closest to whichever is meant."""
     # Modularity is at most 1 − collision, so by itself it would never offer a giant topic whole.
     ceiling = (1 - levels.collision).clamp(min=_FAINT)
-    merit = (merits(levels, "topics") / ceiling)[:most]
+    # A few sharp levels would leave the compact ones no chance, so here neither kind counts more.
+    evened = levels._replace(clarity=levels.clarity.clamp(max=1))
+    merit = (merits(evened, "topics") / ceiling)[:most]
     # Counts compete on a logarithmic scale, each step of which is stood for by its best level.
     counts = best_of_each_step(merit)
     belief = _belief(merit[counts - 1], constants.DOUBT).cpu()

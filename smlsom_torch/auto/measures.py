@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smlsom_torch.auto import constants
+from smlsom_torch.auto.bottlenecks import sharpness_of
 from smlsom_torch.auto.joins import Joins
 from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.silhouette import silhouettes
@@ -68,11 +69,11 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
     n_lone = (sizes == 1).sum(0)
     n_groups = _running_sum(rows[1:], n_lone - 1, n)
     collision = _running_sum(rows[1:], 2 * sizes.prod(0) / n**2, n) + 1 / n
-    n_inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype)
+    inside = _running_sum(linked, torch.ones_like(linked), n).to(sizes.dtype) / linked.numel()
     severed = group_sum(graph.weights.flatten(), n - linked.flatten(), n)
     tightness = silhouettes(graph.points, tree, joins)
     silhouette = tightness - _by_chance(graph.dimension) * n_groups / n
-    sharpness = _sharpness(graph, severed)
+    sharpness = sharpness_of(graph, severed, compactness=silhouette * (inside - collision))
     return Levels(
         tightness=tightness,
         silhouette=silhouette,
@@ -81,7 +82,7 @@ def measure(graph: Graph, tree: Dendrogram, joins: Joins) -> Levels:
         intrusion=intrusion.to(sizes.dtype),
         is_pure=intrusion < pure_below,
         collision=collision,
-        leakage=1 - n_inside / linked.numel(),
+        leakage=1 - inside,
         sharpness=sharpness,
         clarity=silhouette / silhouette.max().clamp(min=1e-9) + sharpness,
         brevity=counts.to(sizes.dtype) ** (-1 / math.log(n)),
@@ -117,27 +118,6 @@ def _gap(distance: Tensor) -> Tensor:
     shortest_left = distance.flip(0).cummin(0).values[:-1]
     longest_made = distance.cummax(0).values.flip(0)[1:]
     return pad((shortest_left / longest_made.clamp(min=1e-30)).log(), (1, 1))
-
-
-def _bottleneck(severed: Tensor) -> Tensor:
-    """Compare the (N,) link weights cut after and before each level, in nats beyond the first."""
-    n, cut = len(severed), severed.cumsum(0)
-    made = torch.arange(n, device=severed.device)
-    further = (2 * made + 1).clamp(max=n - 1)
-    before = cut / made.clamp(min=1)
-    after = (cut[further] - cut) / (further - made).clamp(min=1)
-    return ((after / (before + 1e-30)).log() - 1).clamp(min=0)
-
-
-def _sharpness(graph: Graph, severed: Tensor) -> Tensor:
-    """Weigh bottlenecks: the thinner the clusters, the less their silhouette says."""
-    n, k = graph.found.shape
-    if k == n - 1:  # Every row is linked to all others, so there is no bottleneck.
-        return torch.zeros_like(severed)
-    # Along a curve, chance alone leaves sharp gaps, which a real one must be able to outdo.
-    sharpest = constants.SHARPEST * max(1, 2 / graph.dimension)
-    weight = (constants.THIN / max(graph.dimension, 2)) ** 4
-    return weight * _bottleneck(severed).clamp(max=sharpest)
 
 
 def are_small(n_clusters: int, n_rows: int) -> bool:
