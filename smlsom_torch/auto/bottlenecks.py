@@ -18,7 +18,7 @@ def sharpness_of(graph: Graph, severed: Tensor, compactness: Tensor) -> Tensor:
 
     Args:
         severed: (N,) the link weight that is cut by the split which makes each level.
-        compactness: (N,) how well each level would do without any sharpness.
+        compactness: (N,) each level's silhouette times its modularity.
     """
     n, k = graph.found.shape
     if k == n - 1:  # Every row is linked to all others, so there is no bottleneck.
