@@ -230,6 +230,20 @@ def test_topics_are_found_through_near_copies(seed, fit):
 
 
 @each_seed
+def test_faint_topics_are_not_cut_into_specks_around_a_few_near_copies(seed, fit):
+    """Sequences of 60 letters, of which three tell the class. Some have two mutated copies."""
+    y, rng = np.arange(2000) % 3, np.random.default_rng(seed)
+    letters, motifs = rng.integers(4, size=(2000, 60)), rng.integers(4, size=(3, 60))
+    is_motif = (np.arange(60) // 3 == y[:, None]) & (rng.random(letters.shape) < 0.9)
+    letters = np.where(is_motif, motifs[y], letters)
+    is_mutated, others = rng.random((150, 60)) < 0.3, rng.integers(4, size=(150, 60))
+    letters = np.vstack([letters, np.where(is_mutated, others, letters[:75].repeat(2, 0))])
+    model = fit(np.eye(4)[letters].reshape(2150, -1), granularity="topics")
+    assert model.n_clusters_ == 3
+    assert ari(y, model.labels_[:2000]) > 0.4
+
+
+@each_seed
 def test_a_giant_topic_of_clear_themes_is_whole_at_a_level_on_offer(seed, fit):
     x, y = topics([900] + [30] * 9, apart=0.4, themed=0.35, seed=seed)
     model = fit(x)

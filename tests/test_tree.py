@@ -118,7 +118,8 @@ def test_the_merit_of_topics_is_silhouette_times_modularity_times_brevity(graph,
         label = host(tree.cut(k))
         modularity = (label[found] == label[:, None]).mean() - (label == label[:, None]).mean()
         brevity = np.exp(-constants.BREVITY * np.log(k) / np.log(n))
-        expected.append(silhouette_score(x, label, metric="sqeuclidean") * modularity * brevity)
+        silhouette = silhouette_score(x, label, metric="sqeuclidean") + constants.WEAK
+        expected.append(silhouette * modularity * brevity)
     measured = measure(graph, tree, joins)
     ours = host(levels.merits(measured, "topics"))[np.subtract(ks, 1)]
     np.testing.assert_allclose(ours, expected / np.max(expected), atol=1e-3)

@@ -29,6 +29,8 @@ THIN = 3.0
 SHARPEST = 3.0
 #: A clean cut severs under this share of one row's link weight. Chance gaps in a ring sever more.
 CLEAN = 0.05
+#: Added to each level's silhouette as topics, so that the faintest ones decide nothing.
+WEAK = 0.02
 #: The price of longer labels: the nats of merit lost from one cluster to one for each row.
 BREVITY = 0.5
 #: The power by which the odds against intrusion count for identities.

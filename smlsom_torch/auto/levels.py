@@ -29,15 +29,18 @@ def merits(levels: Levels, granularity: str, noise: bool = False) -> Tensor:
     Where strangers may be ``noise``, setting them apart counts twice.
     """
     if granularity == "topics":
+        # Where all topics are faint, a few near copies would make a fine level the clearest by far.
+        allowance = constants.WEAK / levels.silhouette.max().clamp(min=constants.WEAK)
         modularity = 1 - levels.leakage - levels.collision
-        return _rated(levels, modularity * levels.brevity**constants.BREVITY)
+        return _rated(levels.clarity + allowance, modularity * levels.brevity**constants.BREVITY)
     odds = (1 - levels.intrusion) / (levels.intrusion + _FAINT)
-    return _rated(levels, (1 - levels.collision) * odds ** (constants.PURITY * (1 + noise)))
+    purity = odds ** (constants.PURITY * (1 + noise))
+    return _rated(levels.clarity, (1 - levels.collision) * purity)
 
 
-def _rated(levels: Levels, factor: Tensor) -> Tensor:
+def _rated(clarity: Tensor, factor: Tensor) -> Tensor:
     """Multiply by the clarity. One cluster has no merit here: the mixture judges that."""
-    merit = (levels.clarity.clamp(min=_FAINT) * factor.clamp(min=_FAINT))[1:]
+    merit = (clarity.clamp(min=_FAINT) * factor.clamp(min=_FAINT))[1:]
     return pad(merit / merit.max(), (1, 0))
 
 
