@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from samples import ari, blobs, spirals, tight_groups, topics
 from sklearn.cluster import AgglomerativeClustering, KMeans
-from sklearn.datasets import load_digits, make_circles, make_moons
+from sklearn.datasets import load_breast_cancer, load_digits, make_circles, make_moons
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import normalize
 
@@ -282,6 +282,33 @@ def test_topics_are_found_where_a_third_of_the_items_have_near_copies(seed, fit)
 @pytest.mark.parametrize(("n_rows", "d"), [(9, 192), (60, 12), (500, 64), (1500, 16), (1000, 3)])
 def test_mutual_neighbours_in_one_cloud_are_no_clusters(n_rows, d, fit):
     assert fit(np.random.default_rng(0).normal(size=(n_rows, d))).n_clusters_ == 1
+
+
+@each_seed
+@pytest.mark.parametrize("shape", [(300, 384), (400, 128)])
+def test_a_cloud_of_hardly_more_rows_than_components_is_one_cluster(shape, seed, fit):
+    assert fit(np.random.default_rng(seed).normal(size=shape)).n_clusters_ == 1
+
+
+NOISES = {
+    "sharp peaks": lambda rng, shape: rng.laplace(size=shape) / 2**0.5,
+    "any length": lambda rng, shape: rng.normal(size=shape) * rng.lognormal(0, 0.2, (shape[0], 1)),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("k", [1, 3, 8])
+def test_close_clouds_that_are_not_gaussian_are_told_from_one(k, noise, fit):
+    y = np.arange(1500) % k
+    x = NOISES[noise](np.random.default_rng(0), (1500, 64)) + 3.4 * np.eye(64)[y]
+    model = fit(x)
+    assert model.n_clusters_ == k
+    assert ari(y, model.labels_) > 0.8
+
+
+def test_a_table_of_two_classes_that_overlap_is_not_one_cloud(fit):
+    x, y = load_breast_cancer(return_X_y=True)
+    assert ari(y, fit(x).labels_) > 0.3
 
 
 @each_seed

@@ -72,6 +72,7 @@ TASKS = {
     "spirals": (spirals, {}, default, 0.99),
     "records": (lambda: tight_groups([1] * 300 + [2] * 100 + [3] * 40), {}, default, 0.99),
     "a short call": (lambda: tight_groups([2, 2, 7], d=96), {}, default, 0.99),
+    "a few copies": (lambda: tight_groups([1] * 200 + [2] * 3, d=96), {}, default, 0.99),
     "a meeting": (a_meeting, {"granularity": "identities"}, default, 1),
     "nested": (lambda: nested()[::2], {}, best_level, 0.99),
     "families": (families, {"granularity": "identities"}, best_level, 0.99),
@@ -133,9 +134,9 @@ SABOTAGES = {
     "charges": (levels, "merits", lambda measured, *_: measured.silhouette, "vague topics"),
     "bottleneck": (bottlenecks, "_bottleneck", torch.zeros_like, "spirals"),
     "offering": (levels, "worth_a_look", lambda _, given, __: given[:1], "families"),
-    "gap": (constants, "GAP", np.inf, "a short call"),
+    "gap": (constants, "GAP", np.inf, "a few copies"),
     "bursts": (constants, "COPIES", 1, "bursts"),
-    "mixture": (clouds, "try_mixture", lambda *_: clouds.Trial(), "touching"),
+    "mixture": (clouds, "try_mixture", lambda *_: None, "touching"),
 }
 
 

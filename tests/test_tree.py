@@ -14,6 +14,7 @@ from smlsom_torch.auto import constants, history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.metric import learn_metric
+from smlsom_torch.auto.shape import have_valleys
 from smlsom_torch.auto.shrink import Forest, LinkedForest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.auto.sweep import sweep
@@ -192,3 +193,12 @@ def test_rounding_the_rows_leaves_the_same_leaves_in_front(fit, monkeypatch):
     monkeypatch.setattr(search, "leaves_of", noting)
     fit(x), fit(x.bfloat16())
     assert len(fronts[0] & fronts[1]) > 400
+
+
+@pytest.mark.parametrize(("space", "expected"), [(0.0, False), (0.05, False), (0.15, True)])
+def test_valleys_begin_where_tiles_lie_further_apart_than_hexagons(space, expected, device):
+    """Unit squares have a variance of 1 / 12, so that is at a space of √(14.4 / 12) − 1 = 0.095."""
+    y = np.arange(9000) % 3
+    x = np.random.default_rng(0).random((9000, 2)) + np.outer(y, [1 + space, 0])
+    points, cluster = torch.from_numpy(x).float().to(device), torch.from_numpy(y).to(device)
+    assert have_valleys(points, cluster, 3) == expected

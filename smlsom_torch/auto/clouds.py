@@ -13,7 +13,7 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
-from smlsom_torch.auto.shape import are_tiles, have_valleys
+from smlsom_torch.auto.shape import are_tiles
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.run import budget
@@ -35,13 +35,6 @@ class Mixed(NamedTuple):
     misfits: bool
 
 
-class Trial(NamedTuple):
-    """A mixture that is to replace the tree, or else whether its valleys vouch for the tree."""
-
-    winner: tuple[Draft, Prepared] | None = None
-    has_valleys: bool = False
-
-
 def mixture_alone(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     """Shrink a mixture from a lattice."""
     prepared = _narrowed(run, sample)
@@ -50,8 +43,8 @@ def mixture_alone(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
 
 def try_mixture(
     run: Run, sample: Rows, prepared: Prepared, leaves: Leaves, clusters: Clusters
-) -> Trial:
-    """Shrink a mixture from a fine level. It wins if it describes the rows better."""
+) -> tuple[Draft, Prepared] | None:
+    """Shrink a mixture from a fine level, and return it if it describes the rows better."""
     n, settings = len(leaves.z), run.settings
     are_groups = clusters.are_distinct and clusters.are_small
     is_hopeless = clusters.have_parts or are_groups or n < _ROWS_A_DIMENSION**2
@@ -59,7 +52,7 @@ def try_mixture(
     size = max(2 * clusters.n_clusters * clusters.are_distinct, math.isqrt(n) << leaves.is_flat)
     size = min(size, settings.n_nodes or n, n)
     if leaves.classes is not None or (is_hopeless and not leaves.is_flat) or 2 * size > _MOST_NODES:
-        return Trial()
+        return None
     if (_width(run, sample) or math.inf) < leaves.z.shape[1]:
         prepared = _narrowed(run, sample)
     # Copies are no new evidence for a cluster, unless a coarse grid makes them by chance.
@@ -70,18 +63,16 @@ def try_mixture(
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
     found = mixed.draft.n_clusters
     if mixed.misfits or not _stands(mixed.draft, prepared.rows, leaves, clusters):
-        # In many dimensions, even the pieces of one cloud share few rows.
-        is_in_doubt = leaves.is_flat and not clusters.are_real and not clusters.are_small
-        return Trial(has_valleys=is_in_doubt and have_valleys(mixed.draft, prepared.rows))
+        return None
     if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
         mixed = mix(run, settings, prepared, owner, size)
     if len(mixed.draft) < settings.least:
-        return Trial()
+        return None
     named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
     # A class that is not quite Gaussian takes several nodes, which the tree's levels count as one.
     levels = (*mixed.draft.levels, *(count for count in clusters.offered if 1 < count < found))
     draft = replace(mixed.draft, levels=levels, named=named, n_clusters=max(found, settings.least))
-    return Trial((draft, prepared))
+    return draft, prepared
 
 
 def mix(

@@ -12,7 +12,7 @@ from smlsom_torch.auto import constants, levels, measures
 from smlsom_torch.auto.choice import choose, steered
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.shape import have_parts
+from smlsom_torch.auto.shape import have_parts, is_one_cloud
 from smlsom_torch.auto.sweep import sweep
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
@@ -27,7 +27,7 @@ class Clusters(NamedTuple):
         node, of_nodes: Each leaf's (U,) node after the sweeps, and each node's (M,) cluster.
         are_distinct: Whether they lie further apart than pieces of one cloud would.
         have_parts: Whether their rows clump in a way that those of a plain cloud do not.
-        are_real: Whether they are distinct, or they or all the rows together have parts.
+        are_real: Whether they are distinct, or the rows are otherwise more than one cloud.
     """
 
     tree: Dendrogram
@@ -62,7 +62,7 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
     choice = choose(graph, leaves, settings, is_whole)
     are_distinct = measures.are_distinct(choice.deciding, choice.n_clusters, graph.dimension)
     coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
-    has_parts, is_fixed = have_parts(points, choice.tree.cut(coarse), coarse), None
+    has_parts, is_fixed = have_parts(leaves.z, choice.tree.cut(coarse), coarse), None
     if leaves.classes is not None:
         choice, trusted = steered(choice, graph, leaves.classes, settings)
         are_distinct, is_fixed = True, trusted >= 0
@@ -71,6 +71,7 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
     n_nodes = _map_size(points, n_clusters, settings)
     node = tree.cut(n_nodes)
     of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(n_clusters, n_nodes)))
+    node = sweep(graph, node, of_nodes, is_fixed, choice.above)
     finest = n if is_whole else n_nodes
     named = [count for count in choice.named.values() if count <= finest]
     return Clusters(
@@ -78,11 +79,11 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
         n_clusters=n_clusters,
         offered=levels.worth_a_look(choice.measured, [n_clusters, *named], finest),
         named=choice.named,
-        node=sweep(graph, node, of_nodes, is_fixed, choice.above),
+        node=node,
         of_nodes=of_nodes,
         are_distinct=are_distinct,
         have_parts=has_parts,
-        are_real=are_distinct or has_parts or have_parts(points, tree.cut(1), 1),
+        are_real=are_distinct or not is_one_cloud(leaves.z, points, tree, of_nodes[node]),
     )
 
 

@@ -34,9 +34,8 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     clusters = ranks.from_first(lambda: find_clusters(graph, leaves, settings, is_whole), device)
     record_levels(run.progress, space, leaves.z, graph, clusters)
 
-    trial = clouds.try_mixture(run, sample, prepared, leaves, clusters)
-    if trial.winner:
-        return trial.winner
+    if mixture := clouds.try_mixture(run, sample, prepared, leaves, clusters):
+        return mixture
     draft = ranks.from_first(
         lambda: map_of(space, leaves, graph, clusters, settings, is_whole), device
     )
@@ -44,6 +43,6 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         draft = with_own_covariances(draft, prepared, settings.covariance_type)
     if draft.groups is not None and not is_whole:
         draft = groups.with_all_rows(run, draft)
-    if not clusters.are_real and not trial.has_valleys:  # They are mere pieces of one cloud.
+    if not clusters.are_real:  # They are mere pieces of one cloud.
         draft = replace(draft, n_clusters=1)
     return draft, prepared
