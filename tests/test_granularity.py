@@ -290,6 +290,27 @@ def test_a_cloud_of_hardly_more_rows_than_components_is_one_cluster(shape, seed,
     assert fit(np.random.default_rng(seed).normal(size=shape)).n_clusters_ == 1
 
 
+@each_seed
+@pytest.mark.parametrize(("rank", "noise"), [(1, 0.1), (2, 0.01)])
+def test_a_gaussian_with_one_or_two_long_axes_is_one_cluster(rank, noise, seed, fit):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(1000, rank)) @ rng.normal(size=(rank, 64))
+    assert fit(x + noise * rng.normal(size=x.shape)).n_clusters_ == 1
+
+
+def test_two_opposite_classes_of_any_length_are_not_one_long_cloud(fit):
+    y, rng = np.arange(200) % 2, np.random.default_rng(0)
+    x = (2 * y[:, None] - 1 + rng.normal(size=(200, 64))) * rng.lognormal(0, 0.7, (200, 1))
+    assert ari(y, fit(x).labels_) > 0.8
+
+
+@pytest.mark.parametrize("apart", [8, 12])
+def test_a_small_cluster_beside_one_cloud_is_found(apart, fit):
+    y = np.repeat([0, 1], [2000, 30])
+    x = np.random.default_rng(30).normal(size=(2030, 64)) + apart / 8 * y[:, None]
+    assert ari(y, fit(x).labels_) > 0.95
+
+
 NOISES = {
     "sharp peaks": lambda rng, shape: rng.laplace(size=shape) / 2**0.5,
     "any length": lambda rng, shape: rng.normal(size=shape) * rng.lognormal(0, 0.2, (shape[0], 1)),

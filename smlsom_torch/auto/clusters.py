@@ -27,7 +27,7 @@ class Clusters(NamedTuple):
         node, of_nodes: Each leaf's (U,) node after the sweeps, and each node's (M,) cluster.
         are_distinct: Whether they lie further apart than pieces of one cloud would.
         have_parts: Whether their rows clump in a way that those of a plain cloud do not.
-        are_real: Whether they are distinct, or the rows are otherwise more than one cloud.
+        are_real: Whether they stand if no mixture does. Else the rows are one cloud.
     """
 
     tree: Dendrogram
@@ -60,18 +60,23 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
     """
     points, n = graph.points, len(graph.points)
     choice = choose(graph, leaves, settings, is_whole)
-    are_distinct = measures.are_distinct(choice.deciding, choice.n_clusters, graph.dimension)
-    coarse = max(1, min(choice.n_clusters, n // constants.NEIGHBOURS))
-    has_parts, is_fixed = have_parts(leaves.z, choice.tree.cut(coarse), coarse), None
+    level, is_fixed = choice.n_clusters, None
+    are_distinct = measures.are_distinct(choice.deciding, level, graph.dimension)
+    is_sharp = bool(choice.deciding.sharpness[level - 1] > 0)
+    are_evident = is_sharp or (are_distinct and measures.are_small(level, n))
+    coarse = max(1, min(level, n // constants.NEIGHBOURS))
+    has_parts = have_parts(leaves.z, choice.tree.cut(coarse), coarse)
     if leaves.classes is not None:
         choice, trusted = steered(choice, graph, leaves.classes, settings)
-        are_distinct, is_fixed = True, trusted >= 0
+        are_distinct, are_evident, is_fixed = True, True, trusted >= 0
 
     tree, n_clusters = choice.tree, choice.n_clusters
     n_nodes = _map_size(points, n_clusters, settings)
     node = tree.cut(n_nodes)
     of_nodes = node.new_zeros(n_nodes).scatter(0, node, tree.cut(min(n_clusters, n_nodes)))
     node = sweep(graph, node, of_nodes, is_fixed, choice.above)
+    # At unit length even one long Gaussian has distinct pieces, so a mixture may overrule them.
+    is_cloud = not are_evident and is_one_cloud(leaves.z, tree, of_nodes[node])
     finest = n if is_whole else n_nodes
     named = [count for count in choice.named.values() if count <= finest]
     return Clusters(
@@ -81,9 +86,9 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
         named=choice.named,
         node=node,
         of_nodes=of_nodes,
-        are_distinct=are_distinct,
-        have_parts=has_parts,
-        are_real=are_distinct or not is_one_cloud(leaves.z, points, tree, of_nodes[node]),
+        are_distinct=are_distinct and not is_cloud,
+        have_parts=has_parts and not is_cloud,
+        are_real=are_distinct or not is_cloud,
     )
 
 

@@ -22,17 +22,13 @@ from smlsom_torch.som.draft import Draft
 _TILES_APART = 72 / 5
 
 
-def is_one_cloud(z: Tensor, points: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
-    """Tell that rows do not clump, and that no valleys part their (N,) clusters.
-
-    Args:
-        z, points: The (N, d) rows before and after the metric, which makes close rows closer still.
-    """
+def is_one_cloud(z: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
+    """Tell that (N, d) rows do not clump, and that no valleys part their (N,) clusters."""
     # A bent sheet can mirror itself, but its halves do not. Finer pieces clump in any cloud.
     if any(have_parts(z, tree.cut(size), size) for size in (1, 2)):
         return False
     cluster, size = renumbered(cluster)
-    return are_small(size, len(z)) or not have_valleys(points, cluster, size)
+    return are_small(size, len(z)) or not have_valleys(z, cluster, size)
 
 
 def have_parts(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
@@ -53,24 +49,24 @@ def have_parts(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     return bool(share > constants.CLUMPED + 1 / math.sqrt(n_probes))  # Two standard errors.
 
 
-def have_valleys(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
-    """Tell that most of (N, d) points are in (N,) clusters which no other touches.
+def have_valleys(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
+    """Tell that most of (N, d) rows are in (N,) clusters which no other touches.
 
     The distance between two clusters is that of their means, in standard deviations of their rows
     along the line that joins those. Pieces of one cloud touch, whatever its tails.
     """
-    count, mean, spread = Moments.of_rows(points).pooled(cluster, n_clusters)
+    count, mean, spread = Moments.of_rows(z).pooled(cluster, n_clusters)
     squares = mean.new_zeros(n_clusters, n_clusters)
-    for x, own in blocks(n_clusters, points, cluster):
+    for x, own in blocks(n_clusters, z, cluster):
         along = (x - mean[own]) @ mean.T
         squares.index_add_(0, own, (along - along.gather(1, own[:, None])).square())
     variance = (squares + squares.T) / (count + count[:, None])
 
     # In many dimensions, the means of few rows lie apart by chance.
-    error = spread @ count / len(points) / count
+    error = spread @ count / len(z) / count
     apart = (torch.cdist(mean, mean).square() - error - error[:, None]).clamp(min=0)
     n_touching = (apart.square() <= _TILES_APART * variance).sum(1) - 1  # Each touches itself.
-    return bool((count * (n_touching == 0)).sum() > len(points) / 2)
+    return bool((count * (n_touching == 0)).sum() > len(z) / 2)
 
 
 def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
