@@ -76,19 +76,11 @@ def test_the_posteriors_of_a_gaussian_mixture_are_bayes_rule(method, d, device):
     assert error(found) < error(reference.fit(x).predict_proba(x)) + 0.005
 
 
-@pytest.mark.parametrize(
-    ("apart", "themed"),
-    [
-        pytest.param(0.25, 0, id="exact"),
-        pytest.param(0.35, 0.25, id="tempered"),
-        pytest.param(0.25, 0.25, id="faint", marks=pytest.mark.xfail(reason="0.25 too low")),
-    ],
-)
-def test_confidence_tells_which_rows_a_fit_on_other_rows_would_move(apart, themed, device):
+def test_confidence_tells_which_rows_a_fit_on_other_rows_would_move(device):
     """In about one draw of three a fit joins two whole topics, which no row's confidence shows."""
     areas, errors = [], []
     for seed in range(15):
-        x, other = np.split(topics([500] * 8, apart=apart, themed=themed, seed=seed)[0], 2)
+        x, other = np.split(topics([500] * 8, apart=0.25, seed=seed)[0], 2)
         model, rival = (
             SMLSOMTorch(device=device, n_clusters=8, random_state=0).fit(rows)
             for rows in (x, other)

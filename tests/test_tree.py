@@ -14,7 +14,7 @@ from smlsom_torch.auto import constants, history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.metric import learn_metric
-from smlsom_torch.auto.shape import have_valleys
+from smlsom_torch.auto.one_cloud import have_valleys
 from smlsom_torch.auto.shrink import Forest, LinkedForest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.auto.sweep import sweep

@@ -12,7 +12,8 @@ from smlsom_torch.auto import constants, levels, measures
 from smlsom_torch.auto.choice import choose, steered
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.shape import have_parts, is_one_cloud
+from smlsom_torch.auto.one_cloud import is_one_cloud
+from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.auto.sweep import sweep
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram
@@ -65,7 +66,7 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
     is_sharp = bool(choice.deciding.sharpness[level - 1] > 0)
     are_evident = is_sharp or (are_distinct and measures.are_small(level, n))
     coarse = max(1, min(level, n // constants.NEIGHBOURS))
-    has_parts = have_parts(leaves.z, choice.tree.cut(coarse), coarse)
+    has_parts = have_parts(points, choice.tree.cut(coarse), coarse)
     if leaves.classes is not None:
         choice, trusted = steered(choice, graph, leaves.classes, settings)
         are_distinct, are_evident, is_fixed = True, True, trusted >= 0

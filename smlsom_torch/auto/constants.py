@@ -46,7 +46,9 @@ GAP = 0.2
 #: The intrusion of arbitrary small pieces of one cloud is over twice this.
 DISTINCT = 0.15
 
-#: Rows clump if over this share have a closer neighbour than their mirror image has.
-CLUMPED = 2 / 3
+#: Rows are no one cloud if over this share have a closer neighbour than their mirror image has.
+LOPSIDED = 2 / 3
+#: The skewness of the cosines within clusters above which the clusters have parts.
+SKEWED = 0.25
 #: The excess of dispersion above which rows do not follow a mixture's nodes.
 MISFIT = 0.2

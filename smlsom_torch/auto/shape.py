@@ -10,63 +10,40 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
-from smlsom_torch.auto.measures import are_small
-from smlsom_torch.core.groups import Moments, renumbered
-from smlsom_torch.core.numerics import blocks
+from smlsom_torch.core.numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.model.dendrogram import Dendrogram
 from smlsom_torch.som.draft import Draft
 
-#: The squared distance between hexagons that tile an even sheet, in their variances along it.
-#: Squares are 12 apart, and the halves of a Gaussian 7.
-_TILES_APART = 72 / 5
 
+def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
+    """Tell whether (N, d) points, in random order, clump within their (N,) clusters.
 
-def is_one_cloud(z: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
-    """Tell that (N, d) rows do not clump, and that no valleys part their (N,) clusters."""
-    # A bent sheet can mirror itself, but its halves do not. Finer pieces clump in any cloud.
-    if any(have_parts(z, tree.cut(size), size) for size in (1, 2)):
+    A Gaussian cloud of any covariance looks the same mirrored through its centre, so a row has
+    as many others opposite it as beside it. Where rows clump, the cosines between their residuals
+    are skewed toward 1. This is Mardia's test, on directions so that no outlier can sway it.
+    """
+    sizes = group_sum(torch.ones_like(points[:, :1]), cluster, n_clusters)
+    means = group_sum(points, cluster, n_clusters) / sizes.clamp(min=1)
+
+    def power_sums(runs: Tensor) -> Tensor:
+        own = cluster[runs]
+        residuals, size = normalize(points[runs] - means[own], dim=2), sizes[own]
+        paired = ((own[:, :, None] == own[:, None]) & (size > 3)).triu(1)
+        cosines = (residuals @ residuals.mT + 1 / (size - 1).clamp(min=1)) * paired
+        squares = cosines.square()
+        return torch.stack(
+            [paired.sum().to(squares.dtype), squares.sum(), (squares * cosines).sum()]
+        )
+
+    # Sorted by cluster, a run of rows holds mostly pairs that count.
+    order = cluster[: 8 * constants.PROBES].argsort(stable=True)
+    length = min(len(order), 256)
+    runs = order.unfold(0, length, length)
+    parts = [power_sums(*part) for part in blocks(2 * length**2, runs)]
+    n, second, third = torch.stack(parts).sum(0).tolist()
+    if n < 3 or second <= 0:
         return False
-    cluster, size = renumbered(cluster)
-    return are_small(size, len(z)) or not have_valleys(z, cluster, size)
-
-
-def have_parts(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
-    """Tell whether (N, d) rows, in random order, clump within their (N,) clusters.
-
-    A plain cloud looks the same mirrored through its centre, whatever its covariance and tails. So
-    the row most like a given one is no closer to it than the most opposite is to its mirror image.
-    Only directions count, so that no outlier can sway the test.
-    """
-    count, mean, _ = Moments.of_rows(z).pooled(cluster, n_clusters)
-    pool, n_probes = cluster[: 2 * constants.PROBES], min(len(z), constants.PROBES // 2)
-    directions, own = normalize(z[: len(pool)] - mean[pool]), pool[:n_probes, None]
-    cosines = directions[:n_probes] @ directions.T
-    # Around their own mean, m rows point away from one another by 1 / (m − 1).
-    cosines += (1 - cosines.square()) / (count[own] - 1).clamp(min=1)
-    cosines.mul_((own == pool) & (count[own] > 3)).fill_diagonal_(0)
-    share = (cosines.amax(1) > -cosines.amin(1)).float().mean()
-    return bool(share > constants.CLUMPED + 1 / math.sqrt(n_probes))  # Two standard errors.
-
-
-def have_valleys(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
-    """Tell that most of (N, d) rows are in (N,) clusters which no other touches.
-
-    The distance between two clusters is that of their means, in standard deviations of their rows
-    along the line that joins those. Pieces of one cloud touch, whatever its tails.
-    """
-    count, mean, spread = Moments.of_rows(z).pooled(cluster, n_clusters)
-    squares = mean.new_zeros(n_clusters, n_clusters)
-    for x, own in blocks(n_clusters, z, cluster):
-        along = (x - mean[own]) @ mean.T
-        squares.index_add_(0, own, (along - along.gather(1, own[:, None])).square())
-    variance = (squares + squares.T) / (count + count[:, None])
-
-    # In many dimensions, the means of few rows lie apart by chance.
-    error = spread @ count / len(z) / count
-    apart = (torch.cdist(mean, mean).square() - error - error[:, None]).clamp(min=0)
-    n_touching = (apart.square() <= _TILES_APART * variance).sum(1) - 1  # Each touches itself.
-    return bool((count * (n_touching == 0)).sum() > len(z) / 2)
+    return third / n / (second / n) ** 1.5 > constants.SKEWED + 3 * math.sqrt(6 / n)
 
 
 def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
