@@ -298,6 +298,14 @@ def test_a_gaussian_with_one_or_two_long_axes_is_one_cluster(rank, noise, seed, 
     assert fit(x + noise * rng.normal(size=x.shape)).n_clusters_ == 1
 
 
+def test_a_minority_of_groups_among_strangers_is_not_one_cloud(fit):
+    y, rng = np.append(np.arange(900) % 15, np.arange(15, 2115)), np.random.default_rng(0)
+    x = rng.normal(size=(2115, 96))[y] + 1.1 * rng.normal(size=(3000, 96))
+    labels = fit(normalize(x), noise=True, min_cluster_size=10).labels_
+    assert ari(y[:900], labels[:900]) > 0.9
+    assert (labels[900:] == -1).mean() > 0.85
+
+
 def test_two_opposite_classes_of_any_length_are_not_one_long_cloud(fit):
     y, rng = np.arange(200) % 2, np.random.default_rng(0)
     x = (2 * y[:, None] - 1 + rng.normal(size=(200, 64))) * rng.lognormal(0, 0.7, (200, 1))

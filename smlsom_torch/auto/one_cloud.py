@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.measures import are_small
+from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.core.groups import Moments, renumbered
 from smlsom_torch.core.numerics import blocks
 from smlsom_torch.model.dendrogram import Dendrogram
@@ -23,6 +24,8 @@ def is_one_cloud(z: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
     """Tell that (N, d) rows are symmetric, and that no valleys part their (N,) clusters."""
     # A bent sheet can mirror itself, but its halves do not. Nor do fine pieces of any cloud.
     if any(are_lopsided(z, tree.cut(size), size) for size in (1, 2)):
+        return False
+    if have_parts(z, tree.cut(1), 1):  # Most rows may be symmetric while a minority clumps.
         return False
     cluster, size = renumbered(cluster)
     return are_small(size, len(z)) or not have_valleys(z, cluster, size)
