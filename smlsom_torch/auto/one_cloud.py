@@ -22,7 +22,8 @@ _TILES_APART = 72 / 5
 
 def is_one_cloud(z: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
     """Tell that (N, d) rows are symmetric, and that no valleys part their (N,) clusters."""
-    # A bent sheet can mirror itself, but its halves do not. Nor do fine pieces of any cloud.
+    # A bent sheet can mirror itself, but its halves cannot. Finer pieces would tell nothing, as
+    # those of any cloud are lopsided.
     if any(are_lopsided(z, tree.cut(size), size) for size in (1, 2)):
         return False
     if have_parts(z, tree.cut(1), 1):  # Most rows may be symmetric while a minority clumps.

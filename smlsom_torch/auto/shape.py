@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -54,12 +53,14 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
     """
     family, most = mixture.family, 3.0  # Scattered noise must not outweigh the tails.
 
-    def total(x: Tensor, weights: Tensor, posteriors: Tensor) -> Tensor:
+    def total(x: Tensor, weights: Tensor) -> Tensor:
+        posteriors = (family.score(x) + mixture.log_weights).softmax(1)
         shares, nodes = posteriors.topk(min(len(mixture), constants.CLOSE + 1), 1)
         each = torch.stack([family.measure_dispersion(x, node) for node in nodes.T], 1)
         return weights @ (shares * each.clamp(max=most)).sum(1)
 
-    found = float(rows.add(total(*part) for part in _with_posteriors(mixture, rows))) / rows.total
+    parts = (part for chunk in rows for part in blocks(family.count_temporaries(), *chunk))
+    found = float(rows.add(total(*part) for part in parts)) / rows.total
 
     # What Gaussian rows would give, from the χ distribution of their distances.
     d, radius = rows.source.shape[1], torch.linspace(0.005, 10, 1000)
@@ -69,10 +70,3 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
     error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
     mean *= 1 - len(mixture) / n_distinct  # A node that m rows have fitted hugs them, by 1 / m.
     return mean - found > 1.5 * error
-
-
-def _with_posteriors(mixture: Draft, rows: Rows) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield blocks of rows, with their weights and their (N, M) posteriors."""
-    for chunk in rows:
-        for x, weights in blocks(mixture.family.count_temporaries(), *chunk):
-            yield x, weights, (mixture.family.score(x) + mixture.log_weights).softmax(1)
