@@ -7,7 +7,7 @@ BIN := .venv/bin
 TORCH := torch==2.13.0
 # The tests' inputs are small, so processes of one thread are quicker than threads.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --device $(DEVICE) -n $(JOBS) --dist loadfile
-QUICK := quality granularity default structures families release
+QUICK := quality granularity copies one_cloud default structures families release
 
 # The oldest releases that pyproject.toml accepts: each of its "name>=x" becomes "name==x".
 LOWEST := $(shell grep '^dependencies' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/')

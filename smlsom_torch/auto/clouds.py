@@ -51,6 +51,8 @@ def try_mixture(
     # In few dimensions clusters touch, which takes more nodes to resolve.
     size = max(2 * clusters.n_clusters * clusters.are_distinct, math.isqrt(n) << leaves.is_flat)
     size = min(size, settings.n_nodes or n, n)
+    if clusters.n_clusters == n:  # The copies of each leaf are a cluster.
+        return None
     if leaves.classes is not None or (is_hopeless and not leaves.is_flat) or 2 * size > _MOST_NODES:
         return None
     if (_width(run, sample) or math.inf) < leaves.z.shape[1]:
@@ -68,7 +70,8 @@ def try_mixture(
         mixed = mix(run, settings, prepared, owner, size)
     if len(mixed.draft) < settings.least:
         return None
-    named = {**clusters.named, "auto": found, "topics": found, settings.granularity: found}
+    identities = max(clusters.named["identities"], found)
+    named = {"auto": found, "topics": found, "identities": identities, settings.granularity: found}
     # A class that is not quite Gaussian takes several nodes, which the tree's levels count as one.
     levels = (*mixed.draft.levels, *(count for count in clusters.offered if 1 < count < found))
     draft = replace(mixed.draft, levels=levels, named=named, n_clusters=max(found, settings.least))

@@ -78,18 +78,19 @@ def find_clusters(graph: Graph, leaves: Leaves, settings: Settings, is_whole: bo
     node = sweep(graph, node, of_nodes, is_fixed, choice.above)
     # At unit length even one long Gaussian has distinct pieces, so a mixture may overrule them.
     is_cloud = not are_evident and is_one_cloud(leaves.z, tree, of_nodes[node])
+    are_real = are_distinct or not is_cloud
     finest = n if is_whole else n_nodes
     named = [count for count in choice.named.values() if count <= finest]
     return Clusters(
         tree=tree,
         n_clusters=n_clusters,
         offered=levels.worth_a_look(choice.measured, [n_clusters, *named], finest),
-        named=choice.named,
+        named=choice.named if are_real else dict.fromkeys(choice.named, 1),
         node=node,
         of_nodes=of_nodes,
         are_distinct=are_distinct and not is_cloud,
         have_parts=has_parts and not is_cloud,
-        are_real=are_distinct or not is_cloud,
+        are_real=are_real,
     )
 
 

@@ -16,7 +16,7 @@ from smlsom_torch.neighbours.copies import distinct_rows
 from smlsom_torch.prepare.preparation import Prepared
 
 #: Rows this close, as a share of the variance, differ by rounding.
-_COPY = 1e-5
+COPY = 1e-5
 
 
 class Leaves(NamedTuple):
@@ -77,7 +77,7 @@ def leaves_of(prepared: Prepared, known: Known | None, has_outliers: bool = Fals
         else:
             variance = squared_lengths(z - z.mean(0)).mean()
         # In few dimensions, rows that differ are often as close as copies.
-        kept, place = distinct_rows(z, _COPY * variance * (z.shape[1] > few))
+        kept, place = distinct_rows(z, COPY * variance * (z.shape[1] > few))
         order = _scrambled(z[kept], projection)
         return kept[order], order.argsort()[place]
 

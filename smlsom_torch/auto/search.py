@@ -7,11 +7,12 @@ from dataclasses import replace
 import torch
 
 from smlsom_torch.auto import clouds, groups
-from smlsom_torch.auto.clusters import find_clusters
+from smlsom_torch.auto.clusters import Clusters, find_clusters
 from smlsom_torch.auto.history import record_levels
 from smlsom_torch.auto.leaves import leaves_of
 from smlsom_torch.auto.metric import linked
 from smlsom_torch.auto.nodes import map_of, with_own_covariances
+from smlsom_torch.auto.repeats import with_copies
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.run.run import Run
@@ -31,7 +32,13 @@ def search(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
         return clouds.mixture_alone(run, sample)
 
     space, graph = linked(leaves, prepared.projection, ranks)
-    clusters = ranks.from_first(lambda: find_clusters(graph, leaves, settings, is_whole), device)
+    n_copies = (prepared.rows.count / len(leaves.z) - 1) * run.rows.count / sample.count
+
+    def find() -> Clusters:
+        clusters = find_clusters(graph, leaves, settings, is_whole)
+        return with_copies(clusters, leaves, n_copies, settings)
+
+    clusters = ranks.from_first(find, device)
     record_levels(run.progress, space, leaves.z, graph, clusters)
 
     if mixture := clouds.try_mixture(run, sample, prepared, leaves, clusters):
