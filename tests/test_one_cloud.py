@@ -111,3 +111,9 @@ def test_a_recut_of_one_cloud_finds_what_a_fit_with_that_granularity_does(shape,
     for granularity in ("auto", "topics", "identities"):
         assert fit(x, granularity=granularity).n_clusters_ == 1
         assert model.recut(granularity=granularity).n_clusters_ == 1
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("shape", [(4000, 6), (2000, 16), (3000, 30)])
+def test_an_even_box_is_one_cluster(shape, seed, fit):
+    assert fit(np.random.default_rng(seed).random(shape)).n_clusters_ == 1

@@ -17,7 +17,7 @@ from smlsom_torch.auto.measures import Levels, are_distinct, are_small, are_topi
 from smlsom_torch.auto.metric import graph_of, learn_metric
 from smlsom_torch.auto.shrink import tree_of
 from smlsom_torch.auto.silhouette import silhouettes
-from smlsom_torch.core.groups import Moments
+from smlsom_torch.core.groups import sizes_and_means
 from smlsom_torch.data.ranks import Ranks
 from smlsom_torch.model.dendrogram import Dendrogram
 
@@ -56,14 +56,14 @@ def count_bursts(graph: Graph, tree: Dendrogram, measured: Levels, most: int) ->
 def above_bursts(z: Tensor, graph: Graph, tree: Dendrogram, measured: Levels, size: int) -> Above:
     """Grow the tree over (N, d) projected rows again, above its level of ``size`` bursts."""
     burst, place = _in_order_of_rows(tree.cut(size), size)
-    counts, means, _ = Moments.of_rows(z).pooled(burst, size)
+    counts, means = sizes_and_means(z, burst, size)
     upper = graph_of(means @ learn_metric(means, means[:0], Ranks()).T, Ranks())
     top, joins = tree_of(upper)
     above = measure(upper, top, joins)
     named = levels.choose(above)
     chosen, granularities = named["auto"], ["topics"]
     # A metric that is learnt on a few bursts flatters their clusters, so the rows' own judges.
-    places = Moments.of_rows(graph.points).pooled(burst, size).mean
+    _, places = sizes_and_means(graph.points, burst, size)
     is_tight = silhouettes(places, top, joins)[chosen - 1] > constants.TIGHT
     # Overlapping windows form a chain, and its bursts are arbitrary pieces of it.
     is_purer = above.intrusion[chosen - 1] < measured.intrusion[size - 1]

@@ -13,7 +13,7 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
-from smlsom_torch.auto.shape import are_tiles
+from smlsom_torch.auto.shape import are_tiles, between_means
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.run import budget
@@ -110,6 +110,8 @@ def _stands(mixture: Draft, rows: Rows, leaves: Leaves, clusters: Clusters) -> b
     """Tell that a mixture which fits its ``rows`` is to be believed before the tree."""
     if leaves.is_flat:
         return not are_tiles(mixture, rows, len(leaves.z))
+    if not clusters.are_real:
+        return len(mixture) == 1 or not are_tiles(*between_means(mixture, rows), len(leaves.z))
     # The penalty on d free means can outweigh a small cluster, so fewer are not believed.
     return not clusters.are_distinct or mixture.n_clusters >= clusters.n_clusters
 

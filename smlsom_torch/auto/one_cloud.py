@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.measures import are_small
 from smlsom_torch.auto.shape import have_parts
-from smlsom_torch.core.groups import Moments, renumbered
+from smlsom_torch.core.groups import Moments, renumbered, sizes_and_means
 from smlsom_torch.core.numerics import blocks
 from smlsom_torch.model.dendrogram import Dendrogram
 
@@ -22,9 +22,10 @@ _TILES_APART = 72 / 5
 
 def is_one_cloud(z: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
     """Tell that (N, d) rows are symmetric, and that no valleys part their (N,) clusters."""
-    # A bent sheet can mirror itself, but its halves cannot. Finer pieces would tell nothing, as
-    # those of any cloud are lopsided.
-    if any(are_lopsided(z, tree.cut(size), size) for size in (1, 2)):
+    # A bent sheet can mirror itself, but its halves cannot. Finer pieces of any cloud are lopsided,
+    # and in few columns so are the halves of a box.
+    sizes = (1, 2) if z.shape[1] > constants.FLAT_DIMENSIONS else (1,)
+    if any(are_lopsided(z, tree.cut(size), size) for size in sizes):
         return False
     if have_parts(z, tree.cut(1), 1):  # Most rows may be symmetric while a minority clumps.
         return False
@@ -39,13 +40,13 @@ def are_lopsided(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     the row most like a given one is no closer to it than the most opposite is to its mirror image.
     Only directions count, so that no outlier can sway the test.
     """
-    count, mean, _ = Moments.of_rows(z).pooled(cluster, n_clusters)
+    count, mean = sizes_and_means(z, cluster, n_clusters)
     pool, n_probes = cluster[: 2 * constants.PROBES], min(len(z), constants.PROBES // 2)
-    directions, own = normalize(z[: len(pool)] - mean[pool]), pool[:n_probes, None]
+    directions, own = normalize(z[: len(pool)] - mean[pool]), pool[:n_probes]
     cosines = directions[:n_probes] @ directions.T
     # Around their own mean, m rows point away from one another by 1 / (m − 1).
     cosines += (1 - cosines.square()) / (count[own] - 1).clamp(min=1)
-    cosines.mul_((own == pool) & (count[own] > 3)).fill_diagonal_(0)
+    cosines.mul_((own[:, None] == pool) & (count[own] > 3)).fill_diagonal_(0)
     share = (cosines.amax(1) > -cosines.amin(1)).float().mean()
     return bool(share > constants.LOPSIDED + 1 / math.sqrt(n_probes))  # Two standard errors.
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
-from smlsom_torch.core.numerics import blocks, group_sum
+from smlsom_torch.core.groups import sizes_and_means
+from smlsom_torch.core.numerics import blocks
 from smlsom_torch.data.rows import Rows
+from smlsom_torch.families import TiedGaussian
 from smlsom_torch.som.draft import Draft
 
 
@@ -21,8 +24,7 @@ def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     as many others opposite it as beside it. Where rows clump, the cosines between their residuals
     are skewed toward 1. This is Mardia's test, on directions so that no outlier can sway it.
     """
-    sizes = group_sum(torch.ones_like(points[:, :1]), cluster, n_clusters)
-    means = group_sum(points, cluster, n_clusters) / sizes.clamp(min=1)
+    sizes, means = sizes_and_means(points, cluster, n_clusters)
 
     def power_sums(runs: Tensor) -> Tensor:
         own = cluster[runs]
@@ -70,3 +72,19 @@ def are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
     error = math.sqrt(float(chances @ (values - mean).square()) / n_distinct)
     mean *= 1 - len(mixture) / n_distinct  # A node that m rows have fitted hugs them, by 1 / m.
     return mean - found > 1.5 * error
+
+
+def between_means(mixture: Draft, rows: Rows) -> tuple[Draft, Rows]:
+    """Project nodes of one covariance, and their rows, on the directions in which the means differ.
+
+    The other directions say nothing about the nodes, and would drown those that do.
+    """
+    family = mixture.family
+    if not isinstance(family, TiedGaussian):
+        return mixture, rows
+    differences = (family.mean.diff(dim=0) @ family.whitener.T).cpu()
+    axes = family.whitener.T @ torch.linalg.qr(differences.T).Q.to(rows.device)
+    identity = torch.eye(axes.shape[1], dtype=axes.dtype, device=axes.device)
+    family = family.with_parameters({"mean": family.mean @ axes, "whitener": identity})
+    z = torch.cat([x @ axes for x, _ in rows])
+    return replace(mixture, family=family), rows.over(z, rows.weights)

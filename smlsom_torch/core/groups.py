@@ -49,6 +49,12 @@ class Moments(NamedTuple):
         return Moments(*(part[index] for part in self))
 
 
+def sizes_and_means(rows: Tensor, group: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return the (M, 1) sizes and (M, d) means of the (N,) groups of (N, d) rows."""
+    sizes = group_sum(torch.ones_like(rows[:, :1]), group, size)
+    return sizes, group_sum(rows, group, size) / sizes.clamp(min=1)
+
+
 def squared_distances(points: Tensor, ends: Tensor) -> Tensor:
     """Return the (E,) squared distances between the points at (2, E) ``ends``."""
     size = rows_within(_DIFFERENCES, points.shape[1], ends.device)
