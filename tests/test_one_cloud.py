@@ -117,3 +117,18 @@ def test_a_recut_of_one_cloud_finds_what_a_fit_with_that_granularity_does(shape,
 @pytest.mark.parametrize("shape", [(4000, 6), (2000, 16), (3000, 30)])
 def test_an_even_box_is_one_cluster(shape, seed, fit):
     assert fit(np.random.default_rng(seed).random(shape)).n_clusters_ == 1
+
+
+WEIGHTS = {
+    "lognormal": lambda rng, y: rng.lognormal(0, 1.5, len(y)),
+    "one heavy row": lambda rng, y: 1 + len(y) * (np.arange(len(y)) == 0),
+    "one heavy class": lambda rng, y: 1 + 99 * (y == 0),
+}
+
+
+@pytest.mark.parametrize("kind", WEIGHTS)
+@pytest.mark.parametrize("k", [1, 4])
+def test_uneven_weights_neither_divide_clouds_nor_join_them(k, kind, fit):
+    rng, y = np.random.default_rng(0), np.arange(1200) % k
+    x = rng.normal(size=(1200, 2)) + 7 * np.c_[y % 2, y // 2]
+    assert ari(y, fit(x, sample_weight=WEIGHTS[kind](rng, y)).labels_) > 0.95

@@ -57,9 +57,10 @@ def try_mixture(
         return None
     if (_width(run, sample) or math.inf) < leaves.z.shape[1]:
         prepared = _narrowed(run, sample)
-    # Copies are no new evidence for a cluster, unless a coarse grid makes them by chance.
-    if n < prepared.rows.count and not (leaves.is_flat and _is_coarse(prepared, leaves.z)):
-        prepared = replace(prepared, rows=prepared.rows.weighing(n / prepared.rows.count))
+    # Copies and weights are no new evidence, unless a coarse grid makes them by chance.
+    share = _effective_rows(leaves, prepared) / prepared.rows.count
+    if share < 1 and not (leaves.is_flat and _is_coarse(prepared, leaves.z)):
+        prepared = replace(prepared, rows=prepared.rows.weighing(share))
     # The mixture must find its own count, as only then does its fit say anything.
     owner = clusters.tree.cut(size)[leaves.mine]
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
@@ -108,12 +109,20 @@ def mix(
 
 def _stands(mixture: Draft, rows: Rows, leaves: Leaves, clusters: Clusters) -> bool:
     """Tell that a mixture which fits its ``rows`` is to be believed before the tree."""
+    n = len(leaves.z)
+    # The penalty can outweigh a small cluster in many columns, or a light one in any.
+    may_miss = not leaves.is_flat or rows.total < n / 2
+    if may_miss and clusters.are_distinct and mixture.n_clusters < clusters.n_clusters:
+        return False
     if leaves.is_flat:
-        return not are_tiles(mixture, rows, len(leaves.z))
-    if not clusters.are_real:
-        return len(mixture) == 1 or not are_tiles(*between_means(mixture, rows), len(leaves.z))
-    # The penalty on d free means can outweigh a small cluster, so fewer are not believed.
-    return not clusters.are_distinct or mixture.n_clusters >= clusters.n_clusters
+        return not are_tiles(mixture, rows, n)
+    return clusters.are_real or len(mixture) == 1 or not are_tiles(*between_means(mixture, rows), n)
+
+
+def _effective_rows(leaves: Leaves, prepared: Prepared) -> int:
+    """Return how many rows of equal weight would give a mean as sure as the leaves', by Kish."""
+    shares = leaves.weights / leaves.weights.sum()
+    return int(prepared.rows.ranks.read((1 / shares.square().sum()).round().int()))
 
 
 def _is_coarse(prepared: Prepared, z: Tensor) -> bool:
