@@ -219,6 +219,27 @@ def test_slightly_drifted_rows_need_no_search(kind, monkeypatch, device):
     np.testing.assert_array_equal(model.predict(x), model.labels_)
 
 
+@pytest.mark.parametrize("n_clouds", [1, 3])
+def test_a_warm_start_notices_groups_that_form_within_clouds(n_clouds, fit):
+    """Training draws each person's photos together, while all of them keep their spread."""
+    rng, y = np.random.default_rng(0), np.arange(2400) % 400
+    clouds, people = rng.normal(size=(n_clouds, 16))[y % n_clouds], rng.normal(size=(400, 16))[y]
+    people = (people - people.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(people.T))).T
+    noise = rng.normal(size=people.shape)
+    model = fit(2 * clouds + noise, granularity="identities", warm_start=True)
+    assert model.n_clusters_ == n_clouds
+    assert ari(y, model.fit(2 * clouds + 0.98 * people + 0.2 * noise).labels_) > 0.95
+
+
+def test_one_cloud_is_not_settled_while_companions_arrive(fit):
+    x, y = tight_groups([2] * 300, d=64)
+    x, y = x[y.argsort()], np.sort(y)
+    model = fit(x[::2])
+    assert model.n_clusters_ == 1
+    model.partial_fit(x[1:400:2])
+    assert ari(y[:400], model.predict(x[:400])) > 0.95
+
+
 def test_slow_drift_adds_up_until_it_is_noticed(monkeypatch, device):
     x, y = blobs((400,) * 4, d=16)
     model = SMLSOMTorch(device=device, warm_start=True, random_state=0).fit(x)

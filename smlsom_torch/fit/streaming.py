@@ -133,6 +133,8 @@ def _is_settled(
     """
     if not past.is_same_request or past.is_corrected:
         return past.is_same_request
+    if past.model.n_clusters == 1:  # The rows may only have been too few to show any clusters.
+        return False
     assert counted.weights is not None
     recent = float(counted.ranks.sum(counted.weights[is_recent].sum()))
     is_free = settings.merge and settings.distance_threshold is None and settings.most == 2**62

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from smlsom_torch.auto import constants
 from smlsom_torch.core.chunks import squared_lengths
 from smlsom_torch.core.numerics import group_sum, to_host, uploaded
 from smlsom_torch.data.rows import Rows
@@ -23,6 +24,7 @@ from smlsom_torch.model import ClusterMap
 from smlsom_torch.model.parts import Baseline
 from smlsom_torch.model.placing import Placer
 from smlsom_torch.model.projection import Projection
+from smlsom_torch.neighbours.index import nearest
 from smlsom_torch.prepare.scaling import COMPANIONS
 from smlsom_torch.run.progress import Cycle
 from smlsom_torch.run.run import Run
@@ -33,7 +35,7 @@ from smlsom_torch.som.draft import Draft
 _DRIFT = 0.02
 #: By what factor the number of rows may change. More rows can show finer clusters.
 _GROWTH = 1.25
-#: By what factor the rows' scatter about their nodes may grow more elongated.
+#: By what factor the rows' scatter about their nodes may grow more elongated, or more clumped.
 _STRETCH = 1.1
 #: A row is a stray this far beyond the outlier fence, in the scale of outlier scores.
 _STRAY = 3.0
@@ -56,6 +58,8 @@ def record_baseline(result: Finished, rows: Rows, sample: Rows, settings: Settin
         "strays": strays.clone(),
         "misfits": misfits,
     }
+    if model.groups is None and model.n_nodes**2 < sample.count:  # A finer map would notice.
+        buffers["spacing"] = _spacing(model, sample)
     model.baseline = Baseline(**{name: rows.ranks.agree(v) for name, v in buffers.items()})
 
 
@@ -117,6 +121,8 @@ def _still_serves(
         strays <= 1.5 * then.strays + allowed,
         ((misfits - then.misfits).abs() < 1 + 6 * counts.rsqrt()).all(),
     ]
+    if then.spacing is not None:
+        verdicts.append(_STRETCH * _spacing(model, sample) >= then.spacing)
     return bool(run.rows.ranks.read(torch.stack(verdicts).all().int()))
 
 
@@ -147,6 +153,20 @@ def _elongation(model: ClusterMap, rows: Rows) -> Tensor:
     total = rows.add(scatter(*chunk) for chunk in placer.chunks(draw_probes(rows)))
     trace = total.diagonal().sum().clamp(min=1e-12)
     return (len(total) * (total / trace).square().sum()).to(rows.dtype)
+
+
+def _spacing(model: ClusterMap, rows: Rows) -> Tensor:
+    """Return the mean whitened distance from a row to the nearest other of its rank.
+
+    Rows can gather in many small groups within a node, and leave its moments as they were.
+    """
+    whitener = model.family.get_buffer("whitener")
+    points = torch.cat([model.projection(x) @ whitener.T for x, _ in rows])
+    distances = points.new_zeros(0)
+    if len(points) > 1:
+        distances = nearest(points, 1, constants.PROBES).squared[:, 0].sqrt()
+    total, count = rows.add([torch.stack([distances, torch.ones_like(distances)]).sum(1)])
+    return (total / count.clamp(min=1)).to(rows.dtype)
 
 
 def _misfit(

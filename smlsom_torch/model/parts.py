@@ -118,6 +118,8 @@ class Baseline(Part):
     pull: Tensor
     strays: Tensor
     misfits: Tensor
+    #: (), if the map has few nodes.
+    spacing: Tensor | None
 
 
 PARTS: dict[str, type[Part]] = {
