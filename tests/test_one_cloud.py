@@ -132,3 +132,10 @@ def test_uneven_weights_neither_divide_clouds_nor_join_them(k, kind, fit):
     rng, y = np.random.default_rng(0), np.arange(1200) % k
     x = rng.normal(size=(1200, 2)) + 7 * np.c_[y % 2, y // 2]
     assert ari(y, fit(x, sample_weight=WEIGHTS[kind](rng, y)).labels_) > 0.95
+
+
+@pytest.mark.parametrize(("k", "apart"), [(250, 0.9), (500, 0.85)])
+def test_hundreds_of_close_classes_that_add_up_to_a_gaussian_are_not_one(k, apart, fit):
+    rng, y = np.random.default_rng(0), np.arange(16 * k) % k
+    x = apart * rng.normal(size=(k, 64))[y] + rng.normal(size=(len(y), 64))
+    assert ari(y, fit(x).labels_) > 0.8

@@ -13,6 +13,7 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
+from smlsom_torch.auto.one_cloud import are_lopsided
 from smlsom_torch.auto.shape import are_tiles, between_means
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
@@ -116,7 +117,17 @@ def _stands(mixture: Draft, rows: Rows, leaves: Leaves, clusters: Clusters) -> b
         return False
     if leaves.is_flat:
         return not are_tiles(mixture, rows, n)
-    return clusters.are_real or len(mixture) == 1 or not are_tiles(*between_means(mixture, rows), n)
+    if not clusters.are_real:
+        return len(mixture) == 1 or not are_tiles(*between_means(mixture, rows), n)
+    return 2 * mixture.n_clusters >= clusters.n_clusters or not _hides_groups(mixture, rows, leaves)
+
+
+def _hides_groups(mixture: Draft, rows: Rows, leaves: Leaves) -> bool:
+    """Tell that rows clump within the nodes. Hundreds of classes can add up to a Gaussian."""
+    ranks = rows.ranks
+    node = ranks.concatenate(torch.cat([mixture.best_nodes(z) for z, _ in rows]))
+    node = node.new_zeros(len(leaves.z)).scatter(0, ranks.concatenate(leaves.mine), node)
+    return ranks.from_first(lambda: are_lopsided(leaves.z, node, len(mixture)), rows.device)
 
 
 def _effective_rows(leaves: Leaves, prepared: Prepared) -> int:

@@ -22,12 +22,12 @@ _TILES_APART = 72 / 5
 
 def is_one_cloud(z: Tensor, tree: Dendrogram, cluster: Tensor) -> bool:
     """Tell that (N, d) rows are symmetric, and that no valleys part their (N,) clusters."""
+    if have_parts(z, tree.cut(1), 1):  # Most rows may be symmetric while a minority clumps.
+        return False
     # A bent sheet can mirror itself, but its halves cannot. Finer pieces of any cloud are lopsided,
     # and in few columns so are the halves of a box.
     sizes = (1, 2) if z.shape[1] > constants.FLAT_DIMENSIONS else (1,)
     if any(are_lopsided(z, tree.cut(size), size) for size in sizes):
-        return False
-    if have_parts(z, tree.cut(1), 1):  # Most rows may be symmetric while a minority clumps.
         return False
     cluster, size = renumbered(cluster)
     return are_small(size, len(z)) or not have_valleys(z, cluster, size)
@@ -41,13 +41,19 @@ def are_lopsided(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     Only directions count, so that no outlier can sway the test.
     """
     count, mean = sizes_and_means(z, cluster, n_clusters)
-    pool, n_probes = cluster[: 2 * constants.PROBES], min(len(z), constants.PROBES // 2)
-    directions, own = normalize(z[: len(pool)] - mean[pool]), pool[:n_probes]
-    cosines = directions[:n_probes] @ directions.T
-    # Around their own mean, m rows point away from one another by 1 / (m − 1).
-    cosines += (1 - cosines.square()) / (count[own] - 1).clamp(min=1)
-    cosines.mul_((own[:, None] == pool) & (count[own] > 3)).fill_diagonal_(0)
-    share = (cosines.amax(1) > -cosines.amin(1)).float().mean()
+    directions, n_probes = normalize(z - mean[cluster]), min(len(z), constants.PROBES // 2)
+
+    def are_closer(probes: Tensor) -> Tensor:
+        own, cosines = cluster[probes, None], directions[probes] @ directions.T
+        cosines.mul_(own == cluster).scatter_(1, probes[:, None], 0)
+        ends = torch.stack([cosines.amax(1), cosines.amin(1)], 1)
+        # Around their own mean, m rows point away from one another by 1 / (m − 1).
+        size = count[own, 0]
+        ends += (1 - ends.square()) / (size - 1).clamp(min=1)
+        return (ends.sum(1, keepdim=True) > 0) & (size > 3)
+
+    parts = blocks(len(z), torch.arange(n_probes, device=z.device))
+    share = torch.cat([are_closer(*part) for part in parts]).float().mean()
     return bool(share > constants.LOPSIDED + 1 / math.sqrt(n_probes))  # Two standard errors.
 
 
