@@ -139,3 +139,17 @@ def test_hundreds_of_close_classes_that_add_up_to_a_gaussian_are_not_one(k, apar
     rng, y = np.random.default_rng(0), np.arange(16 * k) % k
     x = apart * rng.normal(size=(k, 64))[y] + rng.normal(size=(len(y), 64))
     assert ari(y, fit(x).labels_) > 0.8
+
+
+@pytest.mark.parametrize(("k", "d"), [(2, 24), (3, 16)])
+def test_gaussians_with_covariances_of_their_own_are_not_tiled(k, d, fit):
+    rng, y = np.random.default_rng(0), np.arange(3000) % k
+    along = np.einsum("ni,nid->nd", rng.normal(size=(3000, 3)), rng.normal(size=(k, 3, d))[y])
+    x = 1.5 * rng.normal(size=(k, d))[y] + 0.4 * along + 0.7 * rng.normal(size=(3000, d))
+    assert ari(y, fit(x).labels_) > 0.95
+
+
+def test_gaussians_that_overlap_within_the_trees_clusters_are_told_apart(fit):
+    rng, y = np.random.default_rng(0), np.arange(3000) % 6
+    means = 2 * rng.normal(size=(2, 24))[np.arange(6) % 2] + 0.6 * rng.normal(size=(6, 24))
+    assert ari(y, fit(means[y] + rng.normal(size=(3000, 24))).labels_) > 0.8

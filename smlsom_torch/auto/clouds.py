@@ -13,8 +13,7 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
-from smlsom_torch.auto.one_cloud import are_lopsided
-from smlsom_torch.auto.shape import are_tiles, between_means
+from smlsom_torch.auto.trial import stands
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.prepare.preparation import Prepared, prepare
 from smlsom_torch.run import budget
@@ -66,7 +65,7 @@ def try_mixture(
     owner = clusters.tree.cut(size)[leaves.mine]
     mixed = mix(run, replace(settings, least=1), prepared, owner, size)
     found = mixed.draft.n_clusters
-    if mixed.misfits or not _stands(mixed.draft, prepared.rows, leaves, clusters):
+    if mixed.misfits or not stands(mixed.draft, prepared, leaves, clusters):
         return None
     if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
         mixed = mix(run, settings, prepared, owner, size)
@@ -106,28 +105,6 @@ def mix(
     )
     outcome, found = Mixture(context, capacity, next(iter(richer), None)).fit(owner, n_nodes)
     return Mixed(Draft.of(outcome, projection), bool(found.misfit))
-
-
-def _stands(mixture: Draft, rows: Rows, leaves: Leaves, clusters: Clusters) -> bool:
-    """Tell that a mixture which fits its ``rows`` is to be believed before the tree."""
-    n = len(leaves.z)
-    # The penalty can outweigh a small cluster in many columns, or a light one in any.
-    may_miss = not leaves.is_flat or rows.total < n / 2
-    if may_miss and clusters.are_distinct and mixture.n_clusters < clusters.n_clusters:
-        return False
-    if leaves.is_flat:
-        return not are_tiles(mixture, rows, n)
-    if not clusters.are_real:
-        return len(mixture) == 1 or not are_tiles(*between_means(mixture, rows), n)
-    return 2 * mixture.n_clusters >= clusters.n_clusters or not _hides_groups(mixture, rows, leaves)
-
-
-def _hides_groups(mixture: Draft, rows: Rows, leaves: Leaves) -> bool:
-    """Tell that rows clump within the nodes. Hundreds of classes can add up to a Gaussian."""
-    ranks = rows.ranks
-    node = ranks.concatenate(torch.cat([mixture.best_nodes(z) for z, _ in rows]))
-    node = node.new_zeros(len(leaves.z)).scatter(0, ranks.concatenate(leaves.mine), node)
-    return ranks.from_first(lambda: are_lopsided(leaves.z, node, len(mixture)), rows.device)
 
 
 def _effective_rows(leaves: Leaves, prepared: Prepared) -> int:

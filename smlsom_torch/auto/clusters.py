@@ -12,8 +12,7 @@ from smlsom_torch.auto import constants, levels, measures
 from smlsom_torch.auto.choice import choose, steered
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.links import Graph
-from smlsom_torch.auto.one_cloud import is_one_cloud
-from smlsom_torch.auto.shape import have_parts
+from smlsom_torch.auto.one_cloud import have_parts, is_one_cloud
 from smlsom_torch.auto.sweep import sweep
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.model.dendrogram import Dendrogram

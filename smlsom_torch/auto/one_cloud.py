@@ -1,4 +1,4 @@
-"""Whether the rows are one cloud, of which the tree's clusters are mere pieces."""
+"""Whether rows, or each of their clusters, are one plain cloud: symmetric, and without valleys."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from torch.nn.functional import normalize
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.measures import are_small
-from smlsom_torch.auto.shape import have_parts
 from smlsom_torch.core.groups import Moments, renumbered, sizes_and_means
 from smlsom_torch.core.numerics import blocks
 from smlsom_torch.model.dendrogram import Dendrogram
@@ -75,3 +74,33 @@ def have_valleys(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     apart = (torch.cdist(mean, mean).square() - error - error[:, None]).clamp(min=0)
     n_touching = (apart.square() <= _TILES_APART * variance).sum(1) - 1  # Each touches itself.
     return bool((count * (n_touching == 0)).sum() > len(z) / 2)
+
+
+def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:
+    """Tell whether (N, d) points, in random order, clump within their (N,) clusters.
+
+    A Gaussian cloud of any covariance looks the same mirrored through its centre, so a row has
+    as many others opposite it as beside it. Where rows clump, the cosines between their residuals
+    are skewed toward 1. This is Mardia's test, on directions so that no outlier can sway it.
+    """
+    sizes, means = sizes_and_means(points, cluster, n_clusters)
+
+    def power_sums(runs: Tensor) -> Tensor:
+        own = cluster[runs]
+        residuals, size = normalize(points[runs] - means[own], dim=2), sizes[own]
+        paired = ((own[:, :, None] == own[:, None]) & (size > 3)).triu(1)
+        cosines = (residuals @ residuals.mT + 1 / (size - 1).clamp(min=1)) * paired
+        squares = cosines.square()
+        return torch.stack(
+            [paired.sum().to(squares.dtype), squares.sum(), (squares * cosines).sum()]
+        )
+
+    # Sorted by cluster, a run of rows holds mostly pairs that count.
+    order = cluster[: 8 * constants.PROBES].argsort(stable=True)
+    length = min(len(order), 256)
+    runs = order.unfold(0, length, length)
+    parts = [power_sums(*part) for part in blocks(2 * length**2, runs)]
+    n, second, third = torch.stack(parts).sum(0).tolist()
+    if n < 3 or second <= 0:
+        return False
+    return third / n / (second / n) ** 1.5 > constants.SKEWED + 3 * math.sqrt(6 / n)
