@@ -93,8 +93,8 @@ def quality(task):
 
 #: The floors that the method does not reach, or reaches only by luck, and why.
 MISSED = {
-    "a giant topic": "the best level on offer scores 0.48 on average over draws of the rows",
-    "levels of digits": "the best level on offer scores 0.84 on average over draws of the rows",
+    "a giant topic": "the best level on offer scores 0.64 on average over draws of the rows",
+    "levels of digits": "the best level on offer scores 0.845 on average over draws of the rows",
 }
 
 
