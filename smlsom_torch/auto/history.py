@@ -15,7 +15,7 @@ from smlsom_torch.auto.links import Graph
 from smlsom_torch.auto.metric import Space
 from smlsom_torch.auto.nodes import strongest
 from smlsom_torch.core.chunks import squared_lengths
-from smlsom_torch.core.groups import Moments
+from smlsom_torch.core.groups import Moments, sizes_and_means
 from smlsom_torch.core.numerics import group_sum
 from smlsom_torch.neighbours.products import best_keys, keys_of, lift
 from smlsom_torch.run.progress import Progress, Snapshot
@@ -38,7 +38,7 @@ def record_levels(
         return strongest(graph.links().of(tree.cut(size)), size)
 
     def nodes_of(size: int, x: Tensor) -> Tensor:
-        means = Moments.of_rows(z @ space.whitener.T).pooled(tree.cut(size), size).mean
+        _, means = sizes_and_means(z @ space.whitener.T, tree.cut(size), size)
         return _nearest(space, means, x)
 
     for size, scatter, count in zip(sizes, scatters, n_links, strict=True):

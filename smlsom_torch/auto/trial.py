@@ -12,11 +12,11 @@ from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.one_cloud import are_lopsided
-from smlsom_torch.core.numerics import blocks
+from smlsom_torch.core.numerics import blocks, log_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import COVARIANCES, Family, TiedGaussian
 from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.som.assignment import given, statistics
+from smlsom_torch.som.assignment import given, owners, statistics
 from smlsom_torch.som.draft import Draft
 
 
@@ -56,14 +56,14 @@ def _beats_own_covariances(
 def _akaike(family: Family, log_weights: Tensor, rows: Rows) -> float:
     """Return the nats that as many new rows would take: their own, and one for each parameter."""
     parts = (part for chunk in rows for part in blocks(family.count_temporaries(), *chunk))
-    total = rows.add(w @ (family.score(x) + log_weights).logsumexp(1) for x, w in parts)
+    total = rows.add(w @ log_sum(family.score(x) + log_weights) for x, w in parts)
     return family.degrees_of_freedom(len(log_weights)) - float(total)
 
 
 def _hides_groups(mixture: Draft, rows: Rows, leaves: Leaves) -> bool:
     """Tell that rows clump within the nodes. Hundreds of classes can add up to a Gaussian."""
     ranks = rows.ranks
-    node = ranks.concatenate(torch.cat([mixture.best_nodes(z) for z, _ in rows]))
+    node = ranks.concatenate(owners(mixture.family, rows, mixture.log_weights))
     node = node.new_zeros(len(leaves.z)).scatter(0, ranks.concatenate(leaves.mine), node)
     return ranks.from_first(lambda: are_lopsided(leaves.z, node, len(mixture)), rows.device)
 
