@@ -80,6 +80,17 @@ def test_the_largest_of_each_line_equal_topk(width, k):
     assert torch.equal(values, before)
 
 
+@pytest.mark.parametrize("odd", [0.0, -torch.inf, torch.inf, torch.nan])
+def test_the_largest_are_found_among_ties_and_values_that_are_not_finite(odd):
+    generator = torch.Generator().manual_seed(0)
+    values = torch.randn(20, 1000, generator=generator).round()
+    values[torch.rand(20, 1000, generator=generator) < torch.linspace(0, 1, 20)[:, None]] = odd
+    best, places = largest_along(values, 25)
+    torch.testing.assert_close(best, values.topk(25, 1).values, equal_nan=True)
+    torch.testing.assert_close(best, values.gather(1, places), equal_nan=True)
+    assert (places.sort().values.diff() > 0).all()
+
+
 def test_an_index_answers_alike_by_cells_and_by_an_accelerators_tiles():
     x = torch.randn(3000, 8, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     index = Index.of(x, 300)

@@ -38,25 +38,12 @@ def best_keys(queries: Tensor, keys: Tensor, k: int = 1) -> tuple[Tensor, Tensor
 
 
 def largest_along(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Find the ``k`` largest of each line, at a fraction of the cost of ``topk`` on a CPU.
-
-    Many are found by dealing the values into bins, of which only the ``k`` best compete.
-    """
+    """Find the ``k`` largest of each line, at a fraction of the cost of ``topk`` on a CPU."""
     if not values.is_cpu or values.element_size() < 4 or values.stride(1) > 1:
         return values.topk(k, 1) if k > 1 else values.max(1, keepdim=True)
-    width = values.shape[1]
-    if k == 1 or (k <= _ONE_BY_ONE and width <= _NARROW):
+    if k == 1 or (k <= _ONE_BY_ONE and values.shape[1] <= _NARROW):
         return _largest_one_by_one(values, k)
-    n_bins = 32 * -(-math.isqrt(width * k) // 32)  # Whole vectors of the processor.
-    depth = width // n_bins
-    if depth < 4:
-        return values.topk(k, 1)
-    peaks = values[:, : depth * n_bins].unflatten(1, (depth, n_bins)).amax(1)
-    bins = peaks.topk(k, 1, sorted=False).indices
-    places = (bins[:, None] + n_bins * torch.arange(depth)[:, None]).flatten(1)
-    places = torch.cat([places, torch.arange(depth * n_bins, width).expand(len(values), -1)], 1)
-    best, chosen = values.gather(1, places).topk(k, 1)
-    return best, places.gather(1, chosen)
+    return _largest_above_floor(values, k)
 
 
 def largest_places(values: Tensor, k: int) -> Tensor:
@@ -77,3 +64,23 @@ def _largest_one_by_one(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     for rank in reversed(range(k)):
         table[lines, places[:, rank]] = best[:, rank]
     return torch.from_numpy(best), torch.from_numpy(places)
+
+
+def _largest_above_floor(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Deal each line into bins. Only values that reach the ``k``-th highest bin's peak compete."""
+    n_lines, width = values.shape
+    n_bins = 32 * math.ceil(k / 8)  # Whole vectors of the processor, and four or more for each.
+    depth = width // n_bins
+    if depth < 4 or not n_lines:
+        return values.topk(k, 1)
+    peaks = values[:, : depth * n_bins].unflatten(1, (depth, n_bins)).amax(1)
+    table, floors = values.numpy(), np.sort(peaks.numpy())[:, -k, None]
+    line, place = np.divmod(np.flatnonzero(table >= floors), width)
+    counts = np.bincount(line, minlength=n_lines)
+    if counts.min() < k:  # No comparison finds a NaN.
+        return values.topk(k, 1)
+    starts = counts.cumsum() - counts
+    finalists = np.full((n_lines, counts.max()), -np.inf, table.dtype)
+    finalists[line, np.arange(len(line)) - starts[line]] = table[line, place]
+    best, chosen = torch.from_numpy(finalists).topk(k, 1)
+    return best, torch.from_numpy(place[starts[:, None] + chosen.numpy()])
