@@ -149,6 +149,33 @@ def test_gaussians_with_covariances_of_their_own_are_not_tiled(k, d, fit):
     assert ari(y, fit(x).labels_) > 0.95
 
 
+@pytest.mark.parametrize(("d", "n_long"), [(64, 3), (200, 3), (24, 1)])
+def test_long_gaussians_in_many_columns_are_not_cut_into_segments(d, n_long, fit):
+    rng, y = np.random.default_rng(0), np.arange(3000) % 3
+    means, axes = normalize(rng.normal(size=(6, d))).reshape(2, 3, d)
+    along = 4 * rng.normal(size=(3000, 1)) * (y < n_long)[:, None]
+    x = 12 * means[y] + along * axes[y] + rng.normal(size=(3000, d))
+    assert ari(y, fit(x).labels_) > 0.95
+
+
+def a_core_in_a_ring(seed):
+    rng, y = np.random.default_rng(seed), np.arange(1500) % 2
+    angle = rng.uniform(0, 2 * np.pi, 1500)
+    ring = 1.5 * y[:, None] * np.c_[np.cos(angle), np.sin(angle)]
+    return ring + 0.15 * rng.normal(size=(1500, 2)), y
+
+
+def test_a_ring_is_seldom_tiled_though_a_gaussian_core_hides_its_light_tails(fit):
+    assert sum(ari(y, fit(x).labels_) > 0.99 for x, y in map(a_core_in_a_ring, range(8))) >= 7
+
+
+def test_many_gaussians_that_overlap_in_few_columns_are_not_taken_for_tiles(fit):
+    rng, y = np.random.default_rng(0), np.arange(3200) % 16
+    means = 3.5 * np.c_[np.arange(16) % 4, np.arange(16) // 4 % 2]
+    means[8:] += 20
+    assert fit(means[y] + rng.normal(size=(3200, 2))).n_clusters_ == 16
+
+
 def test_gaussians_that_overlap_within_the_trees_clusters_are_told_apart(fit):
     rng, y = np.random.default_rng(0), np.arange(3000) % 6
     means = 2 * rng.normal(size=(2, 24))[np.arange(6) % 2] + 0.6 * rng.normal(size=(6, 24))

@@ -14,7 +14,7 @@ from smlsom_torch.auto import constants, history, levels, search
 from smlsom_torch.auto.links import Links, link
 from smlsom_torch.auto.measures import measure
 from smlsom_torch.auto.metric import learn_metric
-from smlsom_torch.auto.one_cloud import have_valleys
+from smlsom_torch.auto.one_cloud import have_valleys, separations
 from smlsom_torch.auto.shrink import Forest, LinkedForest, tree_of
 from smlsom_torch.auto.silhouette import best_of_each_step, silhouettes
 from smlsom_torch.auto.sweep import sweep
@@ -202,3 +202,10 @@ def test_valleys_begin_where_tiles_lie_further_apart_than_hexagons(space, expect
     x = np.random.default_rng(0).random((9000, 2)) + np.outer(y, [1 + space, 0])
     points, cluster = torch.from_numpy(x).float().to(device), torch.from_numpy(y).to(device)
     assert have_valleys(points, cluster, 3) == expected
+
+
+def test_segments_of_an_even_line_are_separated_by_twelve_variances_a_squared_step(device):
+    line = torch.linspace(0, 1, 3000, device=device)[:, None] * torch.ones(2, device=device)
+    found = separations(line, torch.arange(3000, device=device) // 1000, 3).cpu()
+    expected = 12 * torch.tensor([[torch.inf, 1, 4], [1, torch.inf, 1], [4, 1, torch.inf]])
+    torch.testing.assert_close(found, expected, rtol=0.01, atol=0)

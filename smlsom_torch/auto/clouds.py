@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
+from smlsom_torch.auto.deleting import Found
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.mixture import Mixture, choose_families
 from smlsom_torch.auto.trial import stands
@@ -28,17 +28,11 @@ _MOST_NODES = 2048
 _ROWS_A_DIMENSION = 8
 
 
-class Mixed(NamedTuple):
-    """A mixture, and whether its rows scatter more than its nodes allow."""
-
-    draft: Draft
-    misfits: bool
-
-
 def mixture_alone(run: Run, sample: Rows) -> tuple[Draft, Prepared]:
     """Shrink a mixture from a lattice."""
     prepared = _narrowed(run, sample)
-    return mix(run, run.settings, prepared).draft, prepared
+    draft, _ = mix(run, run.settings, prepared)
+    return draft, prepared
 
 
 def try_mixture(
@@ -63,25 +57,25 @@ def try_mixture(
         prepared = replace(prepared, rows=prepared.rows.weighing(share))
     # The mixture must find its own count, as only then does its fit say anything.
     owner = clusters.tree.cut(size)[leaves.mine]
-    mixed = mix(run, replace(settings, least=1), prepared, owner, size)
-    found = mixed.draft.n_clusters
-    if mixed.misfits or not stands(mixed.draft, prepared, leaves, clusters):
+    draft, found = mix(run, replace(settings, least=1), prepared, owner, size)
+    if not stands(draft, found, prepared.rows, leaves, clusters):
         return None
-    if found < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
-        mixed = mix(run, settings, prepared, owner, size)
-    if len(mixed.draft) < settings.least:
+    count = draft.n_clusters
+    if count < settings.least <= size:  # Shrink again, but stop at the count that is asked for.
+        draft, _ = mix(run, settings, prepared, owner, size)
+    if len(draft) < settings.least:
         return None
-    identities = max(clusters.named["identities"], found)
-    named = {"auto": found, "topics": found, "identities": identities, settings.granularity: found}
+    identities = max(clusters.named["identities"], count)
+    named = {"auto": count, "topics": count, "identities": identities, settings.granularity: count}
     # A class that is not quite Gaussian takes several nodes, which the tree's levels count as one.
-    levels = (*mixed.draft.levels, *(count for count in clusters.offered if 1 < count < found))
-    draft = replace(mixed.draft, levels=levels, named=named, n_clusters=max(found, settings.least))
+    levels = (*draft.levels, *(level for level in clusters.offered if 1 < level < count))
+    draft = replace(draft, levels=levels, named=named, n_clusters=max(count, settings.least))
     return draft, prepared
 
 
 def mix(
     run: Run, settings: Settings, prepared: Prepared, owner: Tensor | None = None, n_nodes: int = 0
-) -> Mixed:
+) -> tuple[Draft, Found]:
     """Shrink a mixture from the (N,) nodes that the rows have, or else from a lattice."""
     rows, projection = prepared.rows, prepared.projection
     width = projection.basis.shape[1] if projection.basis.numel() else rows.source.shape[1]
@@ -104,7 +98,7 @@ def mix(
         report=lambda state: run.progress.cycle(snapshot_of(state, projection, weighted=True)),
     )
     outcome, found = Mixture(context, capacity, next(iter(richer), None)).fit(owner, n_nodes)
-    return Mixed(Draft.of(outcome, projection), bool(found.misfit))
+    return Draft.of(outcome, projection), found
 
 
 def _effective_rows(leaves: Leaves, prepared: Prepared) -> int:

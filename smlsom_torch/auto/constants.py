@@ -52,3 +52,7 @@ LOPSIDED = 2 / 3
 SKEWED = 0.25
 #: The excess of dispersion above which rows do not follow a mixture's nodes.
 MISFIT = 0.2
+#: A mixture that adds more clusters than this to a distinct level may only be tiling it.
+TILES = 4
+#: It is, unless its median node saves this many times its price.
+SAVING = 4.0

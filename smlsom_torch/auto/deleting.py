@@ -37,10 +37,16 @@ class Measured(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best map of a walk, and the rows' dispersion if it is too high, else 0."""
+    """The best map of a walk.
+
+    Attributes:
+        misfit: The rows' dispersion if it is too high, else 0.
+        saving: How many times its price the median node saves, if any could have been deleted.
+    """
 
     state: Map
     misfit: float
+    saving: float = math.inf
 
 
 def shrink(context: Context, state: Map) -> Found:
@@ -48,11 +54,12 @@ def shrink(context: Context, state: Map) -> Found:
     least = context.settings.least
     most = math.inf if context.settings.merge else context.settings.most
     best = _measure(context, settle(context, state, HURRIED + 1))
-    at_once = len(state)
+    at_once, saving = len(state), math.inf
     while len(state := best.state) > least:
         at_once = min(at_once, len(state) - least)
         forced = len(state) > most
         paired, reassignment, changes = _score_deletions(context, best)
+        saving = 1 + float(np.median(changes)) / node_price(context, state)
         order = np.argsort(changes, kind="stable")
         doomed = deletion.independent(order[changes[order] < 0], reassignment.flow, at_once)
         slowing = doomed.sum() <= max(1, FEW * len(state)) and not forced
@@ -77,12 +84,12 @@ def shrink(context: Context, state: Map) -> Found:
         if not slowing and trial.mdl >= state.mdl:
             trial = settle(context, trial, CAREFUL, limit)  # Haste must not pass for failure.
         if trial.mdl < state.mdl or forced:
-            best = _measure(context, trial)
+            best, saving = _measure(context, trial), math.inf
         elif doomed.sum() > 1:
             at_once = 1  # One node that is needed may have spoilt the deletion of all the others.
         else:
             break
-    return _judged(context, best)
+    return _judged(context, best)._replace(saving=saving)
 
 
 def settle(context: Context, state: Map, steps: int, limit: float = math.inf) -> Map:

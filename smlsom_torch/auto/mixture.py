@@ -111,7 +111,7 @@ class Mixture:
         return wanted and len(found.state) > enough
 
     def _conclude(self, found: Found, size: int) -> Outcome:
-        (state, misfit), context, advice = found, self.context, ""
+        state, misfit, context, advice = found.state, found.misfit, self.context, ""
         if misfit and state.family.misfit_remedy:
             advice = (
                 f"The counts are overdispersed: within nodes their variance is {misfit:.1f} "

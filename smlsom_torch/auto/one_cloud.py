@@ -14,8 +14,7 @@ from smlsom_torch.core.groups import Moments, renumbered, sizes_and_means
 from smlsom_torch.core.numerics import blocks
 from smlsom_torch.model.dendrogram import Dendrogram
 
-#: The squared distance between hexagons that tile an even sheet, in their variances along it.
-#: Squares are 12 apart, and the halves of a Gaussian 7.
+#: The separation of hexagons that tile an even sheet. That of a Gaussian's halves is 7.
 _TILES_APART = 72 / 5
 
 
@@ -57,10 +56,16 @@ def are_lopsided(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
 
 
 def have_valleys(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
-    """Tell that most of (N, d) rows are in (N,) clusters which no other touches.
+    """Tell that most of (N, d) rows are in (N,) clusters which no other touches."""
+    is_alone = (separations(z, cluster, n_clusters) > _TILES_APART).all(1)
+    return bool(is_alone[cluster].sum() > len(z) / 2)
 
-    The distance between two clusters is that of their means, in standard deviations of their rows
-    along the line that joins those. Pieces of one cloud touch, whatever its tails.
+
+def separations(z: Tensor, cluster: Tensor, n_clusters: int) -> Tensor:
+    """Return the (K, K) squared distances between the means of the (N,) clusters of (N, d) rows.
+
+    The unit is the variance of both clusters' rows along the line that joins those means, so pieces
+    of one cloud are close, whatever its tails. The diagonal is infinite.
     """
     count, mean, spread = Moments.of_rows(z).pooled(cluster, n_clusters)
     squares = mean.new_zeros(n_clusters, n_clusters)
@@ -72,8 +77,7 @@ def have_valleys(z: Tensor, cluster: Tensor, n_clusters: int) -> bool:
     # In many dimensions, the means of few rows lie apart by chance.
     error = spread @ count / len(z) / count
     apart = (torch.cdist(mean, mean).square() - error - error[:, None]).clamp(min=0)
-    n_touching = (apart.square() <= _TILES_APART * variance).sum(1) - 1  # Each touches itself.
-    return bool((count * (n_touching == 0)).sum() > len(z) / 2)
+    return (apart.square() / (variance + 1e-30)).fill_diagonal_(torch.inf)
 
 
 def have_parts(points: Tensor, cluster: Tensor, n_clusters: int) -> bool:

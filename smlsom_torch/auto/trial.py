@@ -1,4 +1,4 @@
-"""Whether a mixture that fits its rows is to be believed before the tree."""
+"""Whether a mixture is to be believed before the tree."""
 
 from __future__ import annotations
 
@@ -10,62 +10,56 @@ from torch import Tensor
 
 from smlsom_torch.auto import constants
 from smlsom_torch.auto.clusters import Clusters
+from smlsom_torch.auto.deleting import Found
 from smlsom_torch.auto.leaves import Leaves
-from smlsom_torch.auto.one_cloud import are_lopsided
-from smlsom_torch.core.numerics import blocks, log_sum
+from smlsom_torch.auto.one_cloud import are_lopsided, separations
+from smlsom_torch.core.groups import renumbered
+from smlsom_torch.core.numerics import blocks
 from smlsom_torch.data.rows import Rows
-from smlsom_torch.families import COVARIANCES, Family, TiedGaussian
-from smlsom_torch.prepare.preparation import Prepared
-from smlsom_torch.som.assignment import given, owners, statistics
+from smlsom_torch.families import TiedGaussian
+from smlsom_torch.som.assignment import owners
 from smlsom_torch.som.draft import Draft
 
+#: The separation of the segments of an even line.
+_SEGMENTS_APART = 12.0
 
-def stands(mixture: Draft, prepared: Prepared, leaves: Leaves, clusters: Clusters) -> bool:
-    """Tell that the mixture has neither missed clusters of the tree, nor tiled them."""
-    rows, n = prepared.rows, len(leaves.z)
+
+def stands(mixture: Draft, found: Found, rows: Rows, leaves: Leaves, clusters: Clusters) -> bool:
+    """Tell that the mixture fits, and has neither missed clusters of the tree, nor tiled them."""
+    if found.misfit:
+        return False
+    n, n_added = len(leaves.z), mixture.n_clusters - clusters.n_clusters
     # The penalty can outweigh a small cluster in many columns, or a light one in any.
     may_miss = not leaves.is_flat or rows.total < n / 2
-    if may_miss and clusters.are_distinct and mixture.n_clusters < clusters.n_clusters:
+    if clusters.are_distinct and may_miss and n_added < 0:
         return False
     if leaves.is_flat:
-        return not _are_tiles(mixture, rows, n)
+        # Tiles are added for as long as they just pay, so their count tells of the price alone.
+        is_marginal = n_added > constants.TILES and found.saving < constants.SAVING
+        return not (clusters.are_distinct and is_marginal) and not _are_tiles(mixture, rows, n)
     if not clusters.are_real:
         return len(mixture) == 1 or not _are_tiles(*_between_means(mixture, rows), n)
-    if mixture.n_clusters > clusters.n_clusters:
-        return _beats_own_covariances(mixture, prepared, leaves, clusters)
+    if n_added > 0:  # Cutting a cluster into m segments adds m − 1, and as many pairs that touch.
+        return _count_touching(mixture, rows, leaves) <= n_added / 2
     return 2 * mixture.n_clusters >= clusters.n_clusters or not _hides_groups(mixture, rows, leaves)
 
 
-def _beats_own_covariances(
-    mixture: Draft, prepared: Prepared, leaves: Leaves, clusters: Clusters
-) -> bool:
-    """Tell that the mixture predicts rows better than one full Gaussian for each cluster does.
-
-    Nodes that share a covariance would otherwise tile any cluster that has one of its own.
-    """
-    rows, label = prepared.rows, clusters.of_nodes[clusters.node[leaves.mine]]
-    if rows.count < 2 * rows.source.shape[1] * clusters.n_clusters:  # Too few to estimate those.
-        return True
-    family = COVARIANCES["full"]().prepared_for(rows, True, prepared.noise)
-    stats = statistics(family, given(rows, label), clusters.n_clusters, rows)
-    log_weights = (stats[:, 0] / rows.total).log().to(rows.dtype)
-    rival = _akaike(family.fitted_to(stats), log_weights, rows)
-    return _akaike(mixture.family, mixture.log_weights, rows) < rival
-
-
-def _akaike(family: Family, log_weights: Tensor, rows: Rows) -> float:
-    """Return the nats that as many new rows would take: their own, and one for each parameter."""
-    parts = (part for chunk in rows for part in blocks(family.count_temporaries(), *chunk))
-    total = rows.add(w @ log_sum(family.score(x) + log_weights) for x, w in parts)
-    return family.degrees_of_freedom(len(log_weights)) - float(total)
+def _count_touching(mixture: Draft, rows: Rows, leaves: Leaves) -> int:
+    """Count the pairs of clusters that are no further apart than segments of one long cloud."""
+    cluster, size = renumbered(mixture.clusters()[_nodes_of_leaves(mixture, rows, leaves)])
+    are_touching = separations(leaves.z, cluster, size) <= _SEGMENTS_APART
+    return int(rows.ranks.read(are_touching.triu().sum()))
 
 
 def _hides_groups(mixture: Draft, rows: Rows, leaves: Leaves) -> bool:
     """Tell that rows clump within the nodes. Hundreds of classes can add up to a Gaussian."""
-    ranks = rows.ranks
-    node = ranks.concatenate(owners(mixture.family, rows, mixture.log_weights))
-    node = node.new_zeros(len(leaves.z)).scatter(0, ranks.concatenate(leaves.mine), node)
-    return ranks.from_first(lambda: are_lopsided(leaves.z, node, len(mixture)), rows.device)
+    node = _nodes_of_leaves(mixture, rows, leaves)
+    return rows.ranks.from_first(lambda: are_lopsided(leaves.z, node, len(mixture)), rows.device)
+
+
+def _nodes_of_leaves(mixture: Draft, rows: Rows, leaves: Leaves) -> Tensor:
+    node = rows.ranks.concatenate(owners(mixture.family, rows, mixture.log_weights))
+    return node.new_zeros(len(leaves.z)).scatter(0, rows.ranks.concatenate(leaves.mine), node)
 
 
 def _are_tiles(mixture: Draft, rows: Rows, n_distinct: int) -> bool:
