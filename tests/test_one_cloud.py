@@ -158,6 +158,13 @@ def test_long_gaussians_in_many_columns_are_not_cut_into_segments(d, n_long, fit
     assert ari(y, fit(x).labels_) > 0.95
 
 
+def test_a_mixture_does_not_crumble_a_rare_cluster(fit):
+    rng, y = np.random.default_rng(0), np.arange(6000) % 3
+    x = 14 * np.eye(3, 16)[y] + rng.normal(size=(6000, 16))
+    x[:8] -= 40
+    assert sorted(fit(x).cluster_sizes_.tolist()) == [8, 1997, 1997, 1998]
+
+
 def a_core_in_a_ring(seed):
     rng, y = np.random.default_rng(seed), np.arange(1500) % 2
     angle = rng.uniform(0, 2 * np.pi, 1500)

@@ -14,7 +14,7 @@ from smlsom_torch.auto.deleting import Found
 from smlsom_torch.auto.leaves import Leaves
 from smlsom_torch.auto.one_cloud import are_lopsided, separations
 from smlsom_torch.core.groups import renumbered
-from smlsom_torch.core.numerics import blocks
+from smlsom_torch.core.numerics import blocks, group_sum
 from smlsom_torch.data.rows import Rows
 from smlsom_torch.families import TiedGaussian
 from smlsom_torch.som.assignment import owners
@@ -45,10 +45,14 @@ def stands(mixture: Draft, found: Found, rows: Rows, leaves: Leaves, clusters: C
 
 
 def _count_touching(mixture: Draft, rows: Rows, leaves: Leaves) -> int:
-    """Count the pairs of clusters that are no further apart than segments of one long cloud."""
+    """Count the pairs of clusters that are no further apart than segments of one long cloud.
+
+    A cluster of a few rows counts as one such pair, as any few close rows lie apart from the rest.
+    """
     cluster, size = renumbered(mixture.clusters()[_nodes_of_leaves(mixture, rows, leaves)])
     are_touching = separations(leaves.z, cluster, size) <= _SEGMENTS_APART
-    return int(rows.ranks.read(are_touching.triu().sum()))
+    are_few = group_sum(torch.ones_like(cluster), cluster, size) <= constants.CLOSE
+    return int(rows.ranks.read(are_touching.triu().sum() + are_few.sum()))
 
 
 def _hides_groups(mixture: Draft, rows: Rows, leaves: Leaves) -> bool:
